@@ -17,7 +17,7 @@ from dolfinx_equilibrated.estimation import (
     error_bounds,
     estimate,
 )
-from dolfinx_equilibrated.io.mesh import read_mesh
+from dolfinx_equilibrated.meshfiles.read import read_mesh
 from dolfinx_equilibrated.methods import SIPG, Lagrange, Nonconforming, nonconforming_element
 from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.solvers import ConvergenceError, solve

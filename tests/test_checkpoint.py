@@ -7,8 +7,8 @@ from dolfinx.mesh import entities_to_geometry
 from support import COMM, GHOST_MODES, box_mesh, integrate, side_tags, tag
 
 import dolfinx_equilibrated as deq
-from dolfinx_equilibrated.io import checkpoint
-from dolfinx_equilibrated.io.checkpoint import State, read_checkpoint, write_checkpoint
+from dolfinx_equilibrated.results import checkpoint
+from dolfinx_equilibrated.results.checkpoint import State, read_checkpoint, write_checkpoint
 
 pytestmark = pytest.mark.parallel
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from dolfinx_equilibrated.io.formulas import MAX_DEPTH, MAX_LENGTH, Formula
+from dolfinx_equilibrated.problemfiles.formulas import MAX_DEPTH, MAX_LENGTH, Formula
 
 POINTS = np.random.default_rng(0).uniform(0.05, 0.95, (3, 30))
 UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt floor ceil"

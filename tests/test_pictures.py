@@ -13,8 +13,8 @@ from dolfinx import fem
 from support import COMM, box_mesh, tag
 
 from dolfinx_equilibrated import io
-from dolfinx_equilibrated.io.cellwise import SeparateCells
-from dolfinx_equilibrated.io.rendering import Scene
+from dolfinx_equilibrated.results.cellwise import SeparateCells
+from dolfinx_equilibrated.results.rendering import Scene
 
 pytest.importorskip("pyvista")
 matplotlib = pytest.importorskip("matplotlib")

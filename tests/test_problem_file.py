@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from cli_cases import LAYERS, NAMES, shared_folder, write_case
 
-from dolfinx_equilibrated.io.problem_file import read_problem_file
-from dolfinx_equilibrated.io.toml_text import MAX_BYTES
+from dolfinx_equilibrated.problemfiles.read import read_problem_file
+from dolfinx_equilibrated.problemfiles.toml_text import MAX_BYTES
 
 pytestmark = pytest.mark.parallel
 

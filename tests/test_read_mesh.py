@@ -11,8 +11,8 @@ import meshio
 import numpy as np
 import pytest
 
-from dolfinx_equilibrated.io.mesh import read_mesh
-from dolfinx_equilibrated.io.mesh_arrays import MAX_BYTES, row_keys
+from dolfinx_equilibrated.meshfiles.arrays import MAX_BYTES, row_keys
+from dolfinx_equilibrated.meshfiles.read import read_mesh
 
 # Only the first rank opens a file, so each rank may write its own copy.
 parallel = pytest.mark.parallel

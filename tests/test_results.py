@@ -13,7 +13,7 @@ from support import COMM, box_mesh, integrate, side_tags, tag
 
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated import io
-from dolfinx_equilibrated.io.files import replacing
+from dolfinx_equilibrated.results.files import replacing
 
 pytestmark = pytest.mark.parallel
 

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx.mesh import GhostMode, Mesh
 
 from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.problem.geometry import Geometry
+from dolfinx_equilibrated.geometry.cells import Geometry
 
 _RESOLUTION = 256 * np.finfo(float).eps  # The least height of a cell, relative to its coordinates.
 _SMALLEST = 1e-60  # Below it, powers of the size underflow.

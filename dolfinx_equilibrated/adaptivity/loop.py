@@ -18,9 +18,9 @@ from dolfinx_equilibrated.adaptivity.target import Reason, Target, first_ratio
 from dolfinx_equilibrated.estimation import Bounds, Estimate, error_bounds
 from dolfinx_equilibrated.estimation.bounds import check_boundable
 from dolfinx_equilibrated.estimation.estimate import checked_estimate
+from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.methods import Method
 from dolfinx_equilibrated.problem import Problem, sampler_of
-from dolfinx_equilibrated.problem.geometry import Geometry
 from dolfinx_equilibrated.solvers import solve_from
 
 logger = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from dolfinx_equilibrated.adaptivity.bisection import bisect, is_too_fine
 from dolfinx_equilibrated.adaptivity.transfer import Transfer
 from dolfinx_equilibrated.core.parallel import together, total
+from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.problem import Problem, sampler_of
-from dolfinx_equilibrated.problem.geometry import Geometry
 
 
 def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:

@@ -14,10 +14,10 @@ from ufl.classes import Expr
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import Route
+from dolfinx_equilibrated.geometry.cells import Geometry, cofactors, geometry_of
+from dolfinx_equilibrated.geometry.tags import UNTAGGED
 from dolfinx_equilibrated.methods import polynomials
 from dolfinx_equilibrated.problem.expressions import moved
-from dolfinx_equilibrated.problem.geometry import Geometry, cofactors, geometry_of
-from dolfinx_equilibrated.problem.tags import UNTAGGED
 from dolfinx_equilibrated.recovery import fields
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from dolfinx_equilibrated import __version__
 from dolfinx_equilibrated.cli.jobs import BENCHMARKS
-from dolfinx_equilibrated.io.settings import SETTINGS, checked
+from dolfinx_equilibrated.problemfiles.settings import SETTINGS, checked
 
 _NAME = "dolfinx-equilibrated"
 _EXIT_CODES = "exit codes: 0 certified, 1 failed, 2 bad input, 3 tolerance not reached"

@@ -9,8 +9,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.io.checkpoint import STATE_FILE
-from dolfinx_equilibrated.io.files import DRAFT_PREFIX
+from dolfinx_equilibrated.results.checkpoint import STATE_FILE
+from dolfinx_equilibrated.results.files import DRAFT_PREFIX
 
 _STATE = f"checkpoint/{STATE_FILE}"
 # The summary is written after the other numbers and removed before them, so it vouches for them.

@@ -12,10 +12,10 @@ from dolfinx import fem
 from dolfinx.mesh import entities_to_geometry
 
 from dolfinx_equilibrated import Problem, benchmarks
-from dolfinx_equilibrated.io.cellwise import owned_vertices
-from dolfinx_equilibrated.io.formulas import Formula
-from dolfinx_equilibrated.io.names import quoted, suggestion
-from dolfinx_equilibrated.io.problem_file import read_problem_file
+from dolfinx_equilibrated.core.names import quoted, suggestion
+from dolfinx_equilibrated.problemfiles.formulas import Formula
+from dolfinx_equilibrated.problemfiles.read import read_problem_file
+from dolfinx_equilibrated.results.cellwise import owned_vertices
 
 BENCHMARKS = tuple(name for name in benchmarks.__all__ if name.islower())
 

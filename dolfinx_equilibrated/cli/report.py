@@ -8,9 +8,9 @@ from typing import Any
 from rich.cells import cell_len
 
 from dolfinx_equilibrated.cli.jobs import Job
-from dolfinx_equilibrated.io.formulas import Formula
-from dolfinx_equilibrated.io.names import printable
-from dolfinx_equilibrated.io.settings import METHODS
+from dolfinx_equilibrated.core.names import printable
+from dolfinx_equilibrated.problemfiles.formulas import Formula
+from dolfinx_equilibrated.problemfiles.settings import METHODS
 
 _COLUMNS = {"step": 4, "unknowns": 10, "estimate": 10, "relative": 9, "lower": 10, "upper": 10}
 _ERROR_COLUMN, _TIME_COLUMN = {"true error": 10}, {"seconds": 8}

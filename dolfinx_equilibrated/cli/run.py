@@ -10,8 +10,8 @@ from dolfinx_equilibrated.cli.folder import ResultsFolder
 from dolfinx_equilibrated.cli.jobs import Job
 from dolfinx_equilibrated.cli.summary import boundary_tags, write_summary
 from dolfinx_equilibrated.cli.terminal import Terminal
-from dolfinx_equilibrated.io.checkpoint import State, read_checkpoint, write_checkpoint
-from dolfinx_equilibrated.io.settings import METHODS, SETTINGS, overridden
+from dolfinx_equilibrated.problemfiles.settings import METHODS, SETTINGS, overridden
+from dolfinx_equilibrated.results.checkpoint import State, read_checkpoint, write_checkpoint
 
 _LOOP_SETTINGS = ("rtol", "atol", "theta", "max_dofs", "max_steps")
 

@@ -9,7 +9,7 @@ from dolfinx.mesh import exterior_facet_indices
 
 from dolfinx_equilibrated import Problem, Step
 from dolfinx_equilibrated.core.parallel import total
-from dolfinx_equilibrated.io.files import write_csv, write_json
+from dolfinx_equilibrated.results.files import write_csv, write_json
 
 _VERSION = 1
 

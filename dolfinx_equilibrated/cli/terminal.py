@@ -10,7 +10,7 @@ from mpi4py import MPI
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from dolfinx_equilibrated.io.names import printable
+from dolfinx_equilibrated.core.names import printable
 
 _LOGGER = logging.getLogger("dolfinx_equilibrated")
 

@@ -16,10 +16,10 @@ from dolfinx_equilibrated.estimation.defect import (
     smooth_energy,
 )
 from dolfinx_equilibrated.estimation.gradient import gradient_correction
+from dolfinx_equilibrated.geometry.cells import cofactors
 from dolfinx_equilibrated.methods import Method, polynomials
 from dolfinx_equilibrated.problem import Problem, sampler_of
 from dolfinx_equilibrated.problem.data import Data
-from dolfinx_equilibrated.problem.geometry import cofactors
 from dolfinx_equilibrated.recovery import fields, nedelec, raviart_thomas
 from dolfinx_equilibrated.recovery.blocks import GRADIENT
 

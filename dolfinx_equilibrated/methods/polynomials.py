@@ -8,8 +8,8 @@ from dolfinx import fem, la
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import refuse
+from dolfinx_equilibrated.geometry.cells import Facets, Geometry
 from dolfinx_equilibrated.problem.expressions import check_terminal
-from dolfinx_equilibrated.problem.geometry import Facets, Geometry
 from dolfinx_equilibrated.recovery import fields
 
 

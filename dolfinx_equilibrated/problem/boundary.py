@@ -9,9 +9,9 @@ import ufl
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import total
-from dolfinx_equilibrated.problem import tags
+from dolfinx_equilibrated.geometry import tags
+from dolfinx_equilibrated.geometry.cells import Facets, Geometry
 from dolfinx_equilibrated.problem.datum import Datum
-from dolfinx_equilibrated.problem.geometry import Facets, Geometry
 from dolfinx_equilibrated.problem.projection import Piece
 
 

@@ -11,9 +11,9 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_equilibrated.core.parallel import refuse, together, total
-from dolfinx_equilibrated.problem import tags
+from dolfinx_equilibrated.geometry import tags
+from dolfinx_equilibrated.geometry.cells import Facets, Geometry, cofactors
 from dolfinx_equilibrated.problem.expressions import check_terminal
-from dolfinx_equilibrated.problem.geometry import Facets, Geometry, cofactors
 
 _ASYMMETRY = 1e-10
 _MAX_ANISOTROPY = 1e14

@@ -9,10 +9,10 @@ import numpy as np
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.problem.boundary import Boundary
 from dolfinx_equilibrated.problem.coefficient import Coefficient
 from dolfinx_equilibrated.problem.drainage import Drainage
-from dolfinx_equilibrated.problem.geometry import Geometry
 from dolfinx_equilibrated.problem.jumps import jumps
 from dolfinx_equilibrated.problem.projection import Piece, project, sample_facets
 

@@ -10,8 +10,8 @@ from dolfinx import fem
 from ufl.classes import Expr, FacetNormal, GeometricFacetQuantity
 
 from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.geometry.cells import Facets, Geometry
 from dolfinx_equilibrated.problem import expressions
-from dolfinx_equilibrated.problem.geometry import Facets, Geometry
 
 _LARGEST = 1e100  # Squares of the data must not overflow.
 

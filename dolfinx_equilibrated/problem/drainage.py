@@ -13,8 +13,8 @@ import numpy as np
 
 from dolfinx_equilibrated.core.jit import kernel
 from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.geometry.cells import Facets, Geometry
 from dolfinx_equilibrated.problem.coefficient import Coefficient
-from dolfinx_equilibrated.problem.geometry import Facets, Geometry
 
 _GROUND = 0  # The one number of all trees that are rooted in the Dirichlet boundary.
 

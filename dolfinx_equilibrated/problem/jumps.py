@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.problem.geometry import Facets, Geometry
+from dolfinx_equilibrated.geometry.cells import Facets, Geometry
 
 # From the rim toward the facet's centre. FFCx would round smaller steps away.
 _STEPS = np.array([1e-2, 1e-3, 1e-4, 1e-5, 0.0])

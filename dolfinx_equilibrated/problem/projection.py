@@ -7,8 +7,8 @@ import numpy as np
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import together, total
+from dolfinx_equilibrated.geometry.cells import Facets, Geometry
 from dolfinx_equilibrated.problem.datum import Datum
-from dolfinx_equilibrated.problem.geometry import Facets, Geometry
 
 _BLOCK_POINTS = 2**15
 _SPLITS = {1: (8, 64), 2: (4, 16), 3: (2, 5)}

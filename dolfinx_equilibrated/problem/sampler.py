@@ -10,11 +10,12 @@ from dolfinx import fem
 from ufl.classes import Expr
 
 from dolfinx_equilibrated.core.parallel import refuse, together
-from dolfinx_equilibrated.problem import expressions, tags
+from dolfinx_equilibrated.geometry import tags
+from dolfinx_equilibrated.geometry.cells import Facets, geometry_of
+from dolfinx_equilibrated.problem import expressions
 from dolfinx_equilibrated.problem.boundary import Boundary, pieces
 from dolfinx_equilibrated.problem.coefficient import Coefficient
 from dolfinx_equilibrated.problem.data import Data
-from dolfinx_equilibrated.problem.geometry import Facets, geometry_of
 from dolfinx_equilibrated.problem.projection import Piece
 
 _PROBES = 1024

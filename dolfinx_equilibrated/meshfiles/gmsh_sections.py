@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_equilibrated.io.mesh_arrays import is_whole
+from dolfinx_equilibrated.meshfiles.arrays import is_whole
 
 _HEADING = re.compile(rb"\s*\$(\w+)[ \t]*(?:\r\n?|\n)")
 _FORMAT = re.compile(rb"\s*(\S+)\s+([01])\s+([48])[ \t]*\r?\n?(.{0,4})", re.DOTALL)

@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from dolfinx_equilibrated.core.dependencies import import_h5py
-from dolfinx_equilibrated.io.mesh_arrays import (
+from dolfinx_equilibrated.meshfiles.arrays import (
     MAX_BYTES,
     Block,
     FileMesh,

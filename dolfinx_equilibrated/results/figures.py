@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_equilibrated.io.files import PathLike, write_once
+from dolfinx_equilibrated.results.files import PathLike, write_once
 
 DOTS_PER_INCH = 150
 

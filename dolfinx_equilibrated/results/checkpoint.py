@@ -15,7 +15,7 @@ from dolfinx.io import XDMFFile
 from dolfinx.mesh import GhostMode
 
 from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.io.files import cannot_write, flush_to_disk, write_json
+from dolfinx_equilibrated.results.files import cannot_write, flush_to_disk, write_json
 from dolfinx_equilibrated.problem import Problem
 
 STATE_FILE = "state.json"

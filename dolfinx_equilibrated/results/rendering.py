@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dolfinx_equilibrated.core.parallel import together, total
-from dolfinx_equilibrated.io.cellwise import SeparateCells
-from dolfinx_equilibrated.io.figures import plotting_module
+from dolfinx_equilibrated.results.cellwise import SeparateCells
+from dolfinx_equilibrated.results.figures import plotting_module
 
 _PIXELS = 1600  # along the longer side; about twice what is saved, which smooths the edges
 _MAX_ASPECT = 5.0  # thinner domains are stretched to this

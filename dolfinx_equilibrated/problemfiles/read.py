@@ -12,14 +12,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_equilibrated.core.names import listed, quoted, suggestion
 from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.io import settings
-from dolfinx_equilibrated.io.formulas import Formula
-from dolfinx_equilibrated.io.groups import Groups
-from dolfinx_equilibrated.io.mesh import read_mesh
-from dolfinx_equilibrated.io.names import listed, quoted, suggestion
-from dolfinx_equilibrated.io.toml_text import read_toml
+from dolfinx_equilibrated.meshfiles.read import read_mesh
 from dolfinx_equilibrated.problem import Problem
+from dolfinx_equilibrated.problemfiles import settings
+from dolfinx_equilibrated.problemfiles.formulas import Formula
+from dolfinx_equilibrated.problemfiles.groups import Groups
+from dolfinx_equilibrated.problemfiles.toml_text import read_toml
 
 _VERSION = 1
 _ON_CELLS, _ON_FACETS = ("A", "f"), ("dirichlet", "neumann")

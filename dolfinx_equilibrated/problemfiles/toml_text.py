@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from dolfinx_equilibrated.io.names import quoted
+from dolfinx_equilibrated.core.names import quoted
 
 MAX_BYTES = 2**20
 

@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_equilibrated.io.figures import save_figure
-from dolfinx_equilibrated.io.files import PathLike
-from dolfinx_equilibrated.io.history import Row
+from dolfinx_equilibrated.results.figures import save_figure
+from dolfinx_equilibrated.results.files import PathLike
+from dolfinx_equilibrated.results.history import Row
 
 _CURVES: dict[str, dict[str, Any]] = {
     "eta": {"label": "estimate η", "color": "tab:blue", "marker": "o", "markersize": 3},

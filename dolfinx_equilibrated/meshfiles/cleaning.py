@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_equilibrated.io import mesh_geometry as geometry
-from dolfinx_equilibrated.io.mesh_arrays import Block, FileMesh, numbered, row_keys
+from dolfinx_equilibrated.meshfiles import checks as geometry
+from dolfinx_equilibrated.meshfiles.arrays import Block, FileMesh, numbered, row_keys
 
 logger = logging.getLogger(__name__)
 

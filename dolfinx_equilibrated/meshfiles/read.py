@@ -21,11 +21,11 @@ from dolfinx.mesh import (
 )
 
 from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.io.gmsh_format import parse_gmsh
-from dolfinx_equilibrated.io.gmsh_sections import without_byte_order_mark
-from dolfinx_equilibrated.io.mesh_arrays import MAX_BYTES, FileMesh
-from dolfinx_equilibrated.io.mesh_cleaning import CleanMesh, clean
-from dolfinx_equilibrated.io.xdmf_format import parse_xdmf
+from dolfinx_equilibrated.meshfiles.arrays import MAX_BYTES, FileMesh
+from dolfinx_equilibrated.meshfiles.cleaning import CleanMesh, clean
+from dolfinx_equilibrated.meshfiles.gmsh_format import parse_gmsh
+from dolfinx_equilibrated.meshfiles.gmsh_sections import without_byte_order_mark
+from dolfinx_equilibrated.meshfiles.xdmf_format import parse_xdmf
 
 _TAGS_BY_CODIMENSION = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
 

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx.mesh import MeshTags
 
 from dolfinx_equilibrated.core.parallel import refuse, together, total
-from dolfinx_equilibrated.problem.geometry import Geometry
+from dolfinx_equilibrated.geometry.cells import Geometry
 
 UNTAGGED = np.iinfo(np.int64).min
 

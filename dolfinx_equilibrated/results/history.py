@@ -7,7 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_equilibrated.adaptivity import Step
-from dolfinx_equilibrated.io.files import PathLike, write_csv, write_json
+from dolfinx_equilibrated.results.files import PathLike, write_csv, write_json
 
 _VERSION = 1
 

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
-from dolfinx_equilibrated.io.mesh_arrays import numbered
-from dolfinx_equilibrated.io.names import listed, quoted, suggestion
+from dolfinx_equilibrated.core.names import listed, quoted, suggestion
+from dolfinx_equilibrated.meshfiles.arrays import numbered
 
 
 class Groups:

@@ -4,10 +4,10 @@ Every writer is collective, makes the folder it needs, and puts its file in plac
 replaces an existing file unless given `overwrite=True`. Pictures need the `plot` extra.
 """
 
-from dolfinx_equilibrated.io.convergence import plot_convergence
-from dolfinx_equilibrated.io.history import history_row, write_history
-from dolfinx_equilibrated.io.pictures import plot_function, plot_mesh
-from dolfinx_equilibrated.io.vtu import write_solution
+from dolfinx_equilibrated.results.convergence import plot_convergence
+from dolfinx_equilibrated.results.history import history_row, write_history
+from dolfinx_equilibrated.results.pictures import plot_function, plot_mesh
+from dolfinx_equilibrated.results.vtu import write_solution
 
 __all__ = [
     "history_row",

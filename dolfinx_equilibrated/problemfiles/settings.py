@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from dolfinx_equilibrated.io.names import quoted, suggestion
+from dolfinx_equilibrated.core.names import quoted, suggestion
 
 #: The name of each method's class, by the name that users give.
 METHODS = {"nonconforming": "Nonconforming", "sipg": "SIPG", "lagrange": "Lagrange"}

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_equilibrated.io.names import quoted, suggestion
+from dolfinx_equilibrated.core.names import quoted, suggestion
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100

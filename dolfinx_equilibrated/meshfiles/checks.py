@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 
-from dolfinx_equilibrated.io.mesh_arrays import Block, row_keys
+from dolfinx_equilibrated.meshfiles.arrays import Block, row_keys
 
 logger = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from math import comb
 
 import numpy as np
 
-from dolfinx_equilibrated.io.gmsh_sections import Format, Numbers, sections
-from dolfinx_equilibrated.io.mesh_arrays import Block, FileMesh, like_records, not_simplices
+from dolfinx_equilibrated.meshfiles.arrays import Block, FileMesh, like_records, not_simplices
+from dolfinx_equilibrated.meshfiles.gmsh_sections import Format, Numbers, sections
 
 logger = logging.getLogger(__name__)
 

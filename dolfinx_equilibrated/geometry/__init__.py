@@ -1,0 +1,1 @@
+"""The cells of a mesh, their shapes and connections, and their tags."""

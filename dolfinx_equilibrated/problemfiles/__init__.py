@@ -1,0 +1,1 @@
+"""Problem files: a mesh, data by group name, and settings, in TOML."""
