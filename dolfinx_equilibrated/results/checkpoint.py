@@ -15,8 +15,8 @@ from dolfinx.io import XDMFFile
 from dolfinx.mesh import GhostMode
 
 from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.results.files import cannot_write, flush_to_disk, write_json
 from dolfinx_equilibrated.problem import Problem
+from dolfinx_equilibrated.results.files import cannot_write, flush_to_disk, write_json
 
 STATE_FILE = "state.json"
 

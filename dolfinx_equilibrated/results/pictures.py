@@ -10,11 +10,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_equilibrated.core.parallel import refuse, together, total
+from dolfinx_equilibrated.methods.polynomials import owned_values
 from dolfinx_equilibrated.results.cellwise import SeparateCells, degree_of, owned_tags
 from dolfinx_equilibrated.results.figures import plotting_module, save_figure
 from dolfinx_equilibrated.results.files import PathLike
 from dolfinx_equilibrated.results.rendering import EYE, Scene
-from dolfinx_equilibrated.methods.polynomials import owned_values
 
 # Pale, so that edges show; there is a legend only while each material has a colour of its own.
 _MATERIAL_COLOURS = (

@@ -15,10 +15,10 @@ from dolfinx import fem
 
 from dolfinx_equilibrated.core.parallel import refuse, together
 from dolfinx_equilibrated.estimation import Bounds, Estimate
-from dolfinx_equilibrated.results.cellwise import SeparateCells, degree_of, owned_tags
-from dolfinx_equilibrated.results.files import PathLike, cannot_write, replacing
 from dolfinx_equilibrated.methods.polynomials import owned_values
 from dolfinx_equilibrated.problem import Problem
+from dolfinx_equilibrated.results.cellwise import SeparateCells, degree_of, owned_tags
+from dolfinx_equilibrated.results.files import PathLike, cannot_write, replacing
 
 _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 _SIZE_BYTES = 8

@@ -1,0 +1,1 @@
+"""Tables, pictures, reports and checkpoints. `io.py` has their public names."""
