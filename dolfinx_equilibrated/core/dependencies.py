@@ -33,10 +33,15 @@ def require_dolfinx() -> None:
     except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI.
         raise _unusable(f"it cannot be imported ({error})") from error
     version = getattr(dolfinx, "__version__", "unknown")
-    if tuple(int(part) for part in re.findall(r"\d+", version)[:2]) < _OLDEST:
+    if release(version) < _OLDEST:
         raise _unusable(f"the one installed is too old (version {version})")
     if not dolfinx.has_petsc4py:
         raise _unusable("the one installed was built without petsc4py")
+
+
+def release(version: str) -> tuple[int, ...]:
+    """Return the major and minor numbers of a version."""
+    return tuple(int(part) for part in re.findall(r"\d+", version)[:2])
 
 
 def import_h5py() -> ModuleType:

@@ -1,0 +1,151 @@
+"""What differs between DOLFINx 0.9, 0.10 and 0.11, and every use of a private FEniCS name.
+
+The functions here behave as DOLFINx 0.11 does. No other module asks which version is installed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import GhostMode, Mesh, MeshTags, RefinementOption
+from ufl.classes import Expr
+
+from dolfinx_equilibrated.core.dependencies import release
+
+DOLFINX = release(dolfinx.__version__)
+
+if DOLFINX >= (0, 10):
+    from dolfinx.io.gmsh import MeshData, PhysicalGroup
+else:
+
+    class PhysicalGroup(NamedTuple):  # type: ignore[no-redef]
+        """The dimension and tag of a named part of a mesh."""
+
+        dim: int
+        tag: int
+
+    class MeshData(NamedTuple):  # type: ignore[no-redef]
+        """A mesh, its tags by codimension, and their names."""
+
+        mesh: Mesh
+        cell_tags: MeshTags | None
+        facet_tags: MeshTags | None
+        ridge_tags: MeshTags | None
+        peak_tags: MeshTags | None
+        physical_groups: dict[str, PhysicalGroup]
+
+
+class Graph(Protocol):
+    """An adjacency list of DOLFINx's C++ layer."""
+
+    array: np.ndarray
+    offsets: np.ndarray
+    num_nodes: int
+
+
+# From the communicator, the number of parts, the cells' graph and whether ghosts are wanted,
+# to the ranks of each cell, owner first.
+GraphPartitioner = Callable[[MPI.Comm, int, Graph, bool], Graph]
+CellPartitioner = Callable[..., Graph]
+
+_CELLS_PER_FACET = 2
+
+
+def geometry_dofmap(mesh: Mesh) -> np.ndarray:
+    """Return each cell's rows of `mesh.geometry.x`."""
+    return mesh.geometry.dofmaps[0] if DOLFINX >= (0, 11) else mesh.geometry.dofmap
+
+
+def coordinate_element(mesh: Mesh) -> fem.CoordinateElement:
+    """Return the element that maps the reference cell to the mesh's cells."""
+    return mesh.geometry.cmaps[0] if DOLFINX >= (0, 11) else mesh.geometry.cmap
+
+
+def topological_dimension(cell: ufl.AbstractCell) -> int:
+    """Return the dimension of a UFL cell."""
+    dim = cell.topological_dimension
+    return dim() if callable(dim) else dim
+
+
+def interpolation_points(space: fem.FunctionSpace) -> np.ndarray:
+    """Return the reference points at which a space interpolates."""
+    points = space.element.interpolation_points
+    return points() if callable(points) else points
+
+
+def evaluate(expression: fem.Expression, mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+    """Return an expression's values, with the shape (cells, points, *its own shape)."""
+    shape = (len(cells), len(expression.X()), *expression.ufl_expression.ufl_shape)
+    return expression.eval(mesh, cells).reshape(shape)
+
+
+def create_mesh(
+    comm: MPI.Comm,
+    cells: np.ndarray,
+    points: np.ndarray,
+    element: basix.ufl._ElementBase,
+    partitioner: CellPartitioner | None = None,
+) -> Mesh:
+    """Create a mesh from each rank's share of the cells and points, with a coordinate element."""
+    return dolfinx.mesh.create_mesh(
+        comm, cells, x=points, e=ufl.Mesh(element), partitioner=partitioner
+    )
+
+
+def cell_partitioner(mode: GhostMode, partition: GraphPartitioner | None = None) -> CellPartitioner:
+    """Return a partitioner of cells, from a partitioner of graphs or else DOLFINx's own."""
+    arguments: list = [mode] if partition is None else [partition, mode]
+    if DOLFINX >= (0, 11):
+        arguments.append(_CELLS_PER_FACET)
+    return dolfinx.mesh.create_cell_partitioner(*arguments)
+
+
+def graph(links: np.ndarray, offsets: np.ndarray) -> Graph:
+    """Return the adjacency list that a `GraphPartitioner` must return."""
+    adjacency = dolfinx.graph.adjacencylist(links.astype(np.int32), offsets.astype(np.int32))
+    return _unwrapped(adjacency)
+
+
+def refine(
+    mesh: Mesh, edges: np.ndarray | None = None, partitioner: CellPartitioner | None = None
+) -> tuple[Mesh, np.ndarray]:
+    """Split these edges, or all, and return the new mesh and the parents of the cells put in.
+
+    Without a partitioner, cells stay on their ranks and the new mesh has no ghost cells.
+    """
+    return dolfinx.mesh.refine(mesh, edges, partitioner, RefinementOption.parent_cell)[:2]
+
+
+def tags_belong_to(tags: MeshTags, mesh: Mesh) -> bool:
+    """Return whether tags were made for this very mesh."""
+    return _unwrapped(tags.topology) is _unwrapped(mesh.topology)
+
+
+def is_domain_of(domain: ufl.Mesh | None, mesh: Mesh) -> bool:
+    """Return whether a UFL domain stands for this very mesh."""
+    return domain is not None and _unwrapped(domain.ufl_cargo()) is _unwrapped(mesh)
+
+
+def mesh_of(domain: ufl.Mesh) -> Mesh:
+    """Return a mesh that shares the data of the one that a UFL domain stands for."""
+    return Mesh(_unwrapped(domain.ufl_cargo()), domain)
+
+
+def is_same_object(first: object, second: object) -> bool:
+    """Return whether two DOLFINx objects, wrapped for Python or not, are one in C++."""
+    return _unwrapped(first) is _unwrapped(second)
+
+
+def with_operands(node: Expr, *operands: Expr) -> Expr:
+    """Return a UFL operator of the same kind as `node`, applied to other operands."""
+    return node._ufl_expr_reconstruct_(*operands)
+
+
+def _unwrapped(wrapper: object) -> Any:
+    return getattr(wrapper, "_cpp_object", wrapper)
