@@ -13,7 +13,9 @@ class Groups:
     """The physical groups of one dimension.
 
     Attributes:
-        names: The name of each tag.
+        names: A label for each tag of the mesh.
+        numbers: Each group's number in the mesh file.
+        tags: The tags of the mesh that make up each group.
     """
 
     def __init__(self, physical_groups: Mapping[str, Any], dim: int, kind: str) -> None:
@@ -21,6 +23,8 @@ class Groups:
         self._all = physical_groups
         named = ((group.tag, name) for name, group in physical_groups.items() if group.dim == dim)
         self.names: dict[int, str] = dict(sorted(named))
+        self.numbers = {name: tag for tag, name in self.names.items()}
+        self.tags: dict[str, tuple[int, ...]] = {name: (tag,) for tag, name in self.names.items()}
 
     def by_tag(self, table: Mapping[str, Any]) -> dict[int, Any]:
         """Return the table with tags for keys."""

@@ -34,6 +34,11 @@ class ProblemFile:
     materials: Groups
     boundaries: Groups
     settings: dict[str, Any]
+    stated: dict[str, Any]
+    quantities: dict[str, Any]
+    descriptions: dict[str, str]
+    mesh_files: tuple[Path, ...]
+    notes: tuple[str, ...]
 
 
 def read_problem_file(path: Path, comm: MPI.Comm) -> ProblemFile:
@@ -74,7 +79,12 @@ def read_problem_file(path: Path, comm: MPI.Comm) -> ProblemFile:
             if "facets" not in str(error):
                 raise
             raise ValueError(f"{error} The tags of facets are {boundaries}.") from None
-    return ProblemFile(problem, materials, boundaries, chosen)
+    stated = {key: value for key, value in data.items() if value is not None}
+    for key, value in stated.items():
+        if isinstance(value, dict):
+            names = (materials if key in _ON_CELLS else boundaries).names
+            stated[key] = {names[tag]: entry for tag, entry in value.items()}
+    return ProblemFile(problem, materials, boundaries, chosen, stated, {}, {}, (mesh_path,), ())
 
 
 @contextmanager
