@@ -11,10 +11,10 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_equilibrated import methods
-from dolfinx_equilibrated.adaptivity.bisection import is_too_fine
 from dolfinx_equilibrated.adaptivity.marking import check_theta, mark
-from dolfinx_equilibrated.adaptivity.refinement import refine_with_transfer
+from dolfinx_equilibrated.adaptivity.refinement import carried, subdivide
 from dolfinx_equilibrated.adaptivity.target import Reason, Target, first_ratio
+from dolfinx_equilibrated.adaptivity.transfer import Transfer
 from dolfinx_equilibrated.estimation import Bounds, Estimate, error_bounds
 from dolfinx_equilibrated.estimation.bounds import check_boundable
 from dolfinx_equilibrated.estimation.estimate import checked_estimate
@@ -127,14 +127,17 @@ def _steps(
         if not reason:
             # With nothing to go by, every cell is as good as another.
             cells = mark(geometry.comm, values + 1e-300, theta)
-            if is_too_fine(geometry, cells):
+            subdivision = subdivide(problem)
+            if geometry.comm.allreduce(subdivision.is_too_fine(cells).sum()):
                 reason = "resolution"
             else:
-                finer, transfer = refine_with_transfer(problem, cells)
+                subdivision.split(cells, 1, last=True)
+                transfer = Transfer(subdivision)
+                finer = carried(problem, transfer)
                 guess = transfer.polynomial(result._u, method.degree)
                 reason = "max_dofs" if _num_dofs(transfer.fine, method) > max_dofs else None
                 on_finer = method._carried(transfer.carrier())
-                del transfer
+                del transfer, subdivision
         if reason and target.certify and bounds is None:
             bounds = error_bounds(problem, uh, method)
             reason = "tolerance" if bounds.upper <= target.allowed(result.energy_norm) else reason

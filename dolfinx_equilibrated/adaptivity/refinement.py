@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_equilibrated.adaptivity.bisection import bisect, is_too_fine
+from dolfinx_equilibrated.adaptivity.bisection import Subdivision
+from dolfinx_equilibrated.adaptivity.metric import isotropic_axes
 from dolfinx_equilibrated.adaptivity.transfer import Transfer
-from dolfinx_equilibrated.core.parallel import together, total
+from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core.parallel import refuse, together, total
 from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.problem import Problem, sampler_of
 
@@ -17,7 +19,9 @@ def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
     """Refine the mesh, and carry the coefficient, the data and the tags over to it.
 
     The new mesh has ghost cells if the old one had, and is partitioned anew when the load is
-    uneven. Functions keep their values exactly; they and Constants are copied.
+    uneven. Functions keep their values exactly; they and Constants are copied. The children of a
+    curved cell lie on its map, so the domain stays the same. If A has one main anisotropy, edges
+    are measured in the coordinates that make it isotropic.
 
     Args:
         problem: The problem.
@@ -27,21 +31,31 @@ def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
     Raises:
         ValueError: If a cell is already as small as its coordinates can resolve.
     """
-    geometry = sampler_of(problem).geometry
-    marked = _owned_cells(geometry, cells)
-    if is_too_fine(geometry, np.arange(geometry.num_cells) if marked is None else marked):
-        raise ValueError(
-            "Some cells have reached the resolution of their coordinates and cannot be split. "
-            "Move the origin to the singularity, where floating-point numbers are dense."
-        )
-    return refine_with_transfer(problem, marked)[0]
+    subdivision = subdivide(problem)
+    geometry = subdivision.coarse
+    marked, num_edges = _owned_cells(geometry, cells), 1
+    if marked is None:
+        marked, num_edges = np.arange(geometry.num_cells), len(simplex.entities(geometry.dim, 1))
+    refuse(
+        geometry.comm,
+        subdivision.is_too_fine(marked).any(),
+        "Some cells have reached the resolution of their coordinates and cannot be split. "
+        "Move the origin to the singularity, where floating-point numbers are dense.",
+    )
+    subdivision.split(marked, num_edges, last=True)
+    return carried(problem, Transfer(subdivision))
 
 
-def refine_with_transfer(problem: Problem, cells: np.ndarray | None) -> tuple[Problem, Transfer]:
-    """Refine these owned cells, and return also what carries other fields over."""
+def subdivide(problem: Problem) -> Subdivision:
+    """Start to split the problem's cells, in the metric of A. Collective."""
     sampler = sampler_of(problem)
     sampler.check_unmoved()
-    transfer = Transfer(sampler.geometry, *bisect(sampler.geometry, cells))
+    return Subdivision(sampler.geometry, isotropic_axes(sampler.geometry, sampler.A.tensor))
+
+
+def carried(problem: Problem, transfer: Transfer) -> Problem:
+    """The problem on the transfer's fine mesh. Collective."""
+    sampler = sampler_of(problem)
     carry = transfer.carrier()
     arguments: dict[str, Any] = {}
     for name in ("A", "f", "dirichlet", "neumann"):
@@ -54,7 +68,7 @@ def refine_with_transfer(problem: Problem, cells: np.ndarray | None) -> tuple[Pr
         arguments["cell_tags"] = transfer.cell_tags(problem.cell_tags, sampler.cell_markers)
     if problem.facet_tags is not None and sampler.facet_markers is not None:
         arguments["facet_tags"] = transfer.facet_tags(problem.facet_tags, sampler.facet_markers)
-    return Problem(transfer.fine.mesh, **arguments), transfer
+    return Problem(transfer.fine.mesh, **arguments)
 
 
 def _owned_cells(geometry: Geometry, cells: ArrayLike | None) -> np.ndarray | None:

@@ -1,7 +1,7 @@
-"""Carrying tags and piecewise polynomials from cells to their children, on whatever rank."""
+"""Carrying tags and piecewise polynomials from cells to their descendants, on whatever rank."""
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import basix
@@ -9,60 +9,50 @@ import basix.ufl
 import dolfinx.mesh
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import MeshTags
 from ufl.classes import Expr
 
-from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.core.parallel import Route
-from dolfinx_equilibrated.geometry.cells import Geometry, cofactors, geometry_of
+from dolfinx_equilibrated.adaptivity.bisection import Subdivision
+from dolfinx_equilibrated.core import compat, simplex
+from dolfinx_equilibrated.core.compiler import compile_expression
+from dolfinx_equilibrated.geometry.cells import geometry_of
 from dolfinx_equilibrated.geometry.tags import UNTAGGED
 from dolfinx_equilibrated.methods import polynomials
 from dolfinx_equilibrated.problem.expressions import moved
-from dolfinx_equilibrated.recovery import fields
+
+_BLOCK = 2**18  # Values of the basis that are tabulated at once, so that they stay in the cache.
 
 
 class Transfer:
-    """From a mesh to its refinement. Every method is collective."""
+    """From a mesh to its subdivision. Making one, and every method, is collective."""
 
-    def __init__(self, coarse: Geometry, mesh: Mesh, parents: np.ndarray) -> None:
-        self._coarse, self.fine = coarse, geometry_of(mesh)
-        # `parents` is in the order of input, on the rank that put the cell in.
-        starts = np.cumsum([0, *coarse.comm.allgather(len(parents))])
-        inputs = mesh.topology.original_cell_index[: self.fine.num_cells]
-        sources = np.searchsorted(starts, inputs, side="right") - 1
-        self._route = Route(coarse.comm, sources)
-        self._parents = parents[self._route.send(inputs - starts[sources])]
+    def __init__(self, subdivision: Subdivision) -> None:
+        self._coarse, self.fine = subdivision.coarse, geometry_of(subdivision.finish())
+        self._lineage = subdivision.lineage
+        # From here on, both cells have their vertices sorted.
+        orders = simplex.vertex_orders(self.fine.dim)
+        mine, ancestors = orders[self.fine.orders], orders[self.inherit(self._coarse.orders)]
+        cells = np.arange(self.fine.num_cells)[:, None, None]
+        self._places = subdivision.places[cells, mine[:, :, None], ancestors[:, None, :]]
 
     def inherit(self, per_cell: np.ndarray) -> np.ndarray:
-        """Each child's column from its parent's."""
-        return self._route.reply(per_cell.take(self._parents, axis=-1).T).T
-
-    @cached_property
-    def _shapes(self) -> np.ndarray:
-        """Each child's vertices in its parent, as a number whose digits are doubled coordinates."""
-        parent, dim = self.inherit(self._coarse.corners()), self.fine.dim
-        inverse = cofactors(parent)
-        inverse *= 2 / np.einsum("in,in->n", parent[:, 1] - parent[:, 0], inverse[0])
-        offsets = self.fine.corners() - parent[:, :1]
-        doubled = np.rint(np.einsum("ain,ivn->van", inverse, offsets))
-        digits = 3.0 ** np.arange(dim * (dim + 1)).reshape(dim + 1, dim)
-        return np.einsum("va,van->n", digits, doubled).astype(np.int32)
-
-    @cached_property
-    def _groups(self) -> list[tuple[int, np.ndarray]]:
-        """The children of each shape."""
-        counts = np.bincount(self._shapes)
-        shapes = np.flatnonzero(counts)
-        small = np.searchsorted(shapes, self._shapes).astype(np.uint16)  # Sorts in linear time.
-        cells = np.split(np.argsort(small, kind="stable"), np.cumsum(counts[shapes]))
-        return list(zip(shapes.tolist(), cells, strict=False))
+        """Each cell's column from its ancestor's."""
+        return self._lineage.inherit(per_cell.T).T
 
     def polynomial(self, coefficients: np.ndarray, degree: int) -> np.ndarray:
-        """The same piecewise polynomial on the children."""
-        result = np.ascontiguousarray(self.inherit(coefficients))
-        for shape, cells in self._groups if degree else []:
-            table = _restriction(self.fine.dim, degree, shape)
-            result[:, cells] = fields.transform(table, result.take(cells, axis=1))
+        """The same piecewise polynomial on the fine cells."""
+        result, dim = np.ascontiguousarray(self.inherit(coefficients)), self.fine.dim
+        if degree == 0:
+            return result
+        element = simplex.lagrange(dim, degree)
+        nodes = simplex.barycentric(np.asarray(element.points))
+        from_nodes = simplex.shape_functions(element)
+        split = np.flatnonzero((self._places != np.eye(dim + 1)).any(axis=(1, 2)))
+        for cells in np.array_split(split, len(split) * len(nodes) ** 2 // _BLOCK + 1):
+            if len(cells):
+                points = (nodes @ self._places[cells]).reshape(-1, dim + 1)
+                basis = simplex.basis(degree, points).reshape(len(nodes), len(cells), len(nodes))
+                result[:, cells] = from_nodes @ np.einsum("inp,in->pn", basis, result[:, cells])
         return result
 
     def function(self, function: fem.Function) -> fem.Function:
@@ -73,9 +63,8 @@ class Transfer:
         parts = [function]
         if shape:
             broken = fem.Function(fem.functionspace(self._coarse.mesh, ("DG", degree, shape)))
-            broken.interpolate(
-                fem.Expression(function, broken.function_space.element.interpolation_points)
-            )
+            points = compat.interpolation_points(broken.function_space)
+            broken.interpolate(compile_expression(function, points, self.fine.comm))
             parts = [broken.sub(i).collapse() for i in range(int(np.prod(shape)))]
         coarse = [polynomials.coefficients(self._coarse, part, degree) for part in parts]
         components = np.array([self.polynomial(part, degree) for part in coarse])
@@ -105,10 +94,11 @@ class Transfer:
         dim, halo = self.fine.dim, self.fine.halo(self.fine.dim - 1)
         inherited = self.inherit(markers[self._coarse.facets])
         values = np.full(halo.size, UNTAGGED)
-        for shape, cells in self._groups:
-            facets = _vertices(dim, shape)[simplex.entities(dim, dim - 1)]
-            for mine, parents in np.argwhere(~facets.any(axis=1)):
-                values[self.fine.facets[mine, cells]] = inherited[parents, cells]
+        tagged = np.flatnonzero((inherited != UNTAGGED).any(axis=0))
+        # A facet lies in the ancestor's if its vertices have no share of the opposite vertex.
+        shares = self._places[tagged][:, simplex.entities(dim, dim - 1)]
+        rows, mine, ancestors = np.nonzero(~shares.any(axis=2))
+        values[self.fine.facets[mine, tagged[rows]]] = inherited[ancestors, tagged[rows]]
         return self._like(tags, halo.combine(values, np.maximum))
 
     def _like(self, tags: MeshTags, values: np.ndarray) -> MeshTags:
@@ -117,14 +107,3 @@ class Transfer:
         result = dolfinx.mesh.meshtags(self.fine.mesh, tags.dim, tagged, kept)
         result.name = tags.name
         return result
-
-
-@cache
-def _vertices(dim: int, shape: int) -> np.ndarray:
-    digits = shape // 3 ** np.arange(dim * (dim + 1)) % 3
-    return simplex.barycentric(digits.reshape(dim + 1, dim) / 2)
-
-
-@cache
-def _restriction(dim: int, degree: int, shape: int) -> np.ndarray:
-    return simplex.restriction(degree, _vertices(dim, shape))

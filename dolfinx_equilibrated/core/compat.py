@@ -13,6 +13,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.cpp import mesh as cpp_mesh
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, RefinementOption
 from ufl.classes import Expr
 
@@ -53,6 +54,7 @@ class Graph(Protocol):
 # to the ranks of each cell, owner first.
 GraphPartitioner = Callable[[MPI.Comm, int, Graph, bool], Graph]
 CellPartitioner = Callable[..., Graph]
+Element = basix.ufl._ElementBase
 
 _CELLS_PER_FACET = 2
 
@@ -96,6 +98,18 @@ def create_mesh(
     return dolfinx.mesh.create_mesh(
         comm, cells, x=points, e=ufl.Mesh(element), partitioner=partitioner
     )
+
+
+def with_geometry(space: fem.FunctionSpace, points: np.ndarray) -> Mesh:
+    """Return a mesh with a vector Lagrange space's cells, and its nodes at these points."""
+    mesh, element, index_map = space.mesh, space.ufl_element(), space.dofmap.index_map
+    nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    cell_map = _unwrapped(fem.coordinate_element(element.basix_element))  # type: ignore[call-arg]
+    geometry = cpp_mesh.Geometry_float64(
+        index_map, space.dofmap.list, cell_map, np.ascontiguousarray(points), nodes
+    )
+    moved = cpp_mesh.Mesh_float64(mesh.comm, _unwrapped(mesh.topology), geometry)
+    return Mesh(moved, ufl.Mesh(element))
 
 
 def cell_partitioner(mode: GhostMode, partition: GraphPartitioner | None = None) -> CellPartitioner:
