@@ -9,6 +9,7 @@ from dolfinx.mesh import GhostMode, Mesh
 from dolfinx_equilibrated.adaptivity import nodes
 from dolfinx_equilibrated.adaptivity.lineage import Lineage
 from dolfinx_equilibrated.core import compat, simplex
+from dolfinx_equilibrated.geometry.building import keep_owners
 from dolfinx_equilibrated.geometry.cells import Geometry, cofactors
 
 _RESOLUTION = 256 * np.finfo(float).eps  # The least height of a cell, relative to its coordinates.
@@ -136,12 +137,4 @@ def _partition(comm: MPI.Comm, num_parts: int, graph: compat.Graph, ghosting: bo
     counts = np.array(comm.allgather(graph.num_nodes))
     if counts.max() > _IMBALANCE * counts.mean() and counts.mean() >= _CELLS_PER_RANK:
         return dolfinx.graph.partitioner()(comm, num_parts, graph, ghosting)
-    ends = np.cumsum(counts)
-    foreign = (graph.array < ends[comm.rank] - counts[comm.rank]) | (graph.array >= ends[comm.rank])
-    links = np.flatnonzero(foreign & ghosting)
-    cells = np.searchsorted(graph.offsets, links, side="right") - 1
-    pairs = np.unique(cells * comm.size + np.searchsorted(ends, graph.array[links], side="right"))
-    cells, ranks = np.divmod(pairs, comm.size)
-    destinations = np.insert(np.full(graph.num_nodes, comm.rank, dtype=np.int32), cells + 1, ranks)
-    offsets = np.append(0, np.cumsum(1 + np.bincount(cells, minlength=graph.num_nodes)))
-    return compat.graph(destinations, offsets)
+    return keep_owners(comm, num_parts, graph, ghosting)

@@ -5,12 +5,11 @@ from itertools import product
 
 import basix.ufl
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_equilibrated.adaptivity.lineage import Lineage
 from dolfinx_equilibrated.core import compat, simplex
-from dolfinx_equilibrated.core.parallel import Halo
+from dolfinx_equilibrated.geometry.building import with_nodes
 
 # Of the coordinates: a node that is this close to its place in a straight cell is in that place.
 _ROUND_OFF = 16 * np.finfo(float).eps
@@ -30,7 +29,7 @@ def straight_twin(mesh: Mesh, axes: np.ndarray | None) -> Mesh:
         return mesh
     corners = owned_nodes(mesh)[:, : dim + 1]
     element = basix.ufl.element("P", mesh.basix_cell(), 1, shape=(dim,))
-    return _with_nodes(mesh, element, corners if axes is None else corners @ axes.T)
+    return with_nodes(mesh, element, corners if axes is None else corners @ axes.T)
 
 
 def on_ancestors(twin: Mesh, coarse: Mesh, lineage: Lineage, places: np.ndarray) -> Mesh:
@@ -55,7 +54,7 @@ def on_ancestors(twin: Mesh, coarse: Mesh, lineage: Lineage, places: np.ndarray)
         curved = np.flatnonzero(bulges.any(axis=(1, 2)))
         to_monomials = simplex.cleaned(np.linalg.inv(_monomials(element.degree, reference)))
         x[curved] += _monomials(element.degree, points[curved]) @ (to_monomials @ bulges[curved])
-    return _with_nodes(twin, element, x)
+    return with_nodes(twin, element, x)
 
 
 def _affine(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -80,14 +79,3 @@ def _monomials(degree: int, points: np.ndarray) -> np.ndarray:
 @cache
 def _powers(count: int, degree: int) -> np.ndarray:
     return np.array([p for p in product(range(degree + 1), repeat=count) if sum(p) == degree])
-
-
-def _with_nodes(mesh: Mesh, element: compat.Element, nodes: np.ndarray) -> Mesh:
-    """A mesh on the same topology, from coordinates that are indexed by cell, node and axis."""
-    space = fem.functionspace(mesh, element)
-    halo = Halo(mesh.comm, space.dofmap.index_map)
-    # Cells differ by round-off on a node that they share. The largest is the same on any partition.
-    axes = np.full((nodes.shape[2], halo.size), -np.inf)
-    for axis, values in zip(axes, np.moveaxis(nodes, 2, 0), strict=True):
-        np.maximum.at(axis, space.dofmap.list[: len(nodes)].ravel(), values.ravel())
-    return compat.with_geometry(space, halo.combine(axes.T.copy(), np.maximum))
