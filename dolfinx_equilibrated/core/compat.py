@@ -1,12 +1,14 @@
-"""What differs between DOLFINx 0.9, 0.10 and 0.11, and every use of a private FEniCS name.
+"""What differs between DOLFINx 0.9, 0.10 and 0.11 and their PETSc, and every private FEniCS name.
 
 The functions here behave as DOLFINx 0.11 does. No other module asks which version is installed.
 """
 
+import ctypes
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import basix.ufl
 import dolfinx
@@ -159,6 +161,16 @@ def is_same_object(first: object, second: object) -> bool:
 def with_operands(node: Expr, *operands: Expr) -> Expr:
     """Return a UFL operator of the same kind as `node`, applied to other operands."""
     return node._ufl_expr_reconstruct_(*operands)
+
+
+def is_option_used(name: str) -> bool:
+    """Return whether PETSc has read this option, named in full but without the dash."""
+    if hasattr(PETSc.Options, "used"):
+        return PETSc.Options().used(name)
+    # Before 3.23, only the C library has the function.
+    is_used = ctypes.c_int()
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(is_used))
+    return bool(is_used.value)
 
 
 def _unwrapped(wrapper: object) -> Any:

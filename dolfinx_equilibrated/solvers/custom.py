@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.core.parallel import together, total
 from dolfinx_equilibrated.solvers import direct
 from dolfinx_equilibrated.solvers.errors import ConvergenceError, IndefiniteError
@@ -89,7 +90,7 @@ def _check(scope: Scope, system: System, ksp: Any, pc: Any, x: np.ndarray) -> No
 
 def _warn_of_unused(system: System, options: Mapping[str, Any]) -> None:
     # Some options are read only by the ranks that own rows.
-    used = total(system.comm, [PETSc.Options().used(PREFIX + name) for name in options])
+    used = total(system.comm, [compat.is_option_used(PREFIX + name) for name in options])
     unused = [name for name, count in zip(options, used, strict=True) if not count]
     if unused and system.comm.rank == 0:
         logger.warning("PETSc did not use these petsc_options: %s.", ", ".join(unused))

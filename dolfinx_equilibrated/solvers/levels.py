@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -10,7 +11,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.core.parallel import Halo
+from dolfinx_equilibrated.core.parallel import Halo, Route
 from dolfinx_equilibrated.methods.polynomials import Nodes
 from dolfinx_equilibrated.problem.data import Data
 from dolfinx_equilibrated.solvers.contacts import separate_corners
@@ -77,18 +78,27 @@ def _coarsen(
     columns = dofs[entries.col, cells[entries.row]]
     numbers, size = _number(data, halo, columns, dofs.max(initial=0) + 1)
 
-    matrix = scope.own(PETSc.Mat().create(scope.comm))
-    matrix.setSizes(((fine.size, PETSc.DETERMINE), (size, PETSc.DETERMINE)))
-    matrix.setType(PETSc.Mat.Type.AIJ)
-    matrix.setPreallocationCOO(rows[entries.row], numbers[columns])
+    shape = len(rows), data.comm.allreduce(size)
+    local = sparse.coo_array((entries.data, (entries.row, numbers[columns])), shape=shape)
     # Ranks that share a row are averaged, again in favour of the better conductor.
-    weights, sums = data.A.smallest[cells], scope.own(matrix.createVecLeft())
-    matrix.setValuesCOO(weights[entries.row] * entries.data)
-    sums.setValues(rows, weights, PETSc.InsertMode.ADD_VALUES)
-    sums.assemble()
-    sums.reciprocal()
-    matrix.diagonalScale(sums)
+    owned = _average_on_owners(data.comm, local, rows, data.A.smallest[cells], fine.size)
+    matrix = scope.matrix(owned.indptr, owned.indices, owned.data, size)
     return matrix, _Level(points, dofs, numbers, size)
+
+
+def _average_on_owners(
+    comm: MPI.Comm, entries: sparse.coo_array, rows: np.ndarray, weights: np.ndarray, size: int
+) -> sparse.csr_array:
+    """This rank's `size` rows of a matrix, each a weighted mean of the ranks' versions of it."""
+    ends = np.cumsum(comm.allgather(size))
+    first, owners = ends[comm.rank] - size, np.searchsorted(ends, rows, side="right")
+    by_row = Route(comm, owners)
+    sums = np.bincount(by_row.send(rows) - first, by_row.send(weights), size)
+    by_entry = Route(comm, owners[entries.row])
+    places = by_entry.send(rows[entries.row]) - first
+    values = by_entry.send(weights[entries.row] * entries.data) / sums[places]
+    columns = by_entry.send(entries.col.astype(PETSc.IntType))
+    return sparse.csr_array((values, (places, columns)), shape=(size, entries.shape[1]))
 
 
 def _lagrange_nodes(
