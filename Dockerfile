@@ -16,7 +16,7 @@ ENV PATH=/opt/dolfinx-equilibrated/.venv/bin:$PATH \
     OPENBLAS_NUM_THREADS=1 \
     UCX_TLS=self,sm,tcp
 
-# Mount your files here. Results are written here too.
-RUN mkdir -m 1777 /data
+# Mount your files on /data, where results go too. A volume on /tmp/cache takes over its mode.
+RUN mkdir -p /data /tmp/cache && chmod 1777 /data /tmp/cache
 WORKDIR /data
 CMD ["python", "/opt/dolfinx-equilibrated/demos/kellogg.py"]

@@ -1,6 +1,7 @@
-# Every target first makes .venv if it is missing or out of date: see docs/install.md.
+# The targets make .venv first if it is missing or out of date. CONTRIBUTING.md lists them.
 
-BIN := $(CURDIR)/.venv/bin
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
 JOBS ?= 2
 
 export OMP_NUM_THREADS ?= 1
@@ -16,21 +17,25 @@ OVERSUBSCRIBE := OMPI_MCA_rmaps_base_oversubscribe=1 \
 ON_THREE_RANKS ?= --cases 24 $(foreach name,reference equilibration lagrange floating solvers \
 	bounds adaptivity checkpoint,tests/test_$(name).py)
 RUN := PATH="$(BIN):$$PATH"
-TEST := $(RUN) $(OVERSUBSCRIBE) XDG_CONFIG_HOME="$(CURDIR)/.venv/config"
-JIT_OPTIONS := .venv/config/dolfinx/dolfinx_jit_options.json
+TEST := $(RUN) $(OVERSUBSCRIBE) XDG_CONFIG_HOME="$(abspath $(VENV))/config"
+JIT_OPTIONS := $(VENV)/config/dolfinx/dolfinx_jit_options.json
 
-.PHONY: demo test lint test-serial test-parallel bench setup pin
+.PHONY: demo test lint docs test-serial test-parallel test-debian bench setup pin
 .NOTPARALLEL:
 
 demo: setup
 	$(RUN) python demos/kellogg.py
 
-test: lint test-serial test-parallel
+test: lint docs test-serial test-parallel
 
 lint: setup
 	$(RUN) ruff check
 	$(RUN) ruff format --check
 	$(RUN) mypy
+
+docs: setup
+	$(RUN) sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs \
+		--doctree-dir build/doctrees . build/site
 
 test-serial: $(JIT_OPTIONS)
 	@$(TEST) python -m pytest -q --numprocesses $(JOBS) --dist worksteal --durations 10
@@ -43,16 +48,19 @@ test-parallel: $(JIT_OPTIONS)
 	@echo "Testing on three ranks"
 	@$(TEST) MPIEXEC_TIMEOUT=600 mpirun -n 3 $(MPI_PYTEST) $(ON_THREE_RANKS)
 
+test-debian:
+	bash scripts/debian.sh make test-serial test-parallel JOBS=$(JOBS)
+
 bench: setup
 	$(RUN) python perf/bench.py
 
-setup: .venv/ready
+setup: $(VENV)/ready
 
-.venv/ready: pyproject.toml requirements.txt scripts/setup.sh
+.venv/ready: pyproject.toml requirements.txt scripts/setup.sh scripts/apt.sh
 	bash scripts/setup.sh
 
 # A test process waits for a form that another is compiling, by default for only ten seconds.
-$(JIT_OPTIONS): .venv/ready
+$(JIT_OPTIONS): $(VENV)/ready
 	@mkdir -p $(@D)
 	@echo '{"timeout": 120}' > $@
 

@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # Makes .venv with this package and all that its demos and tests need.
 #
-# If $PYTHON (by default python3) imports DOLFINx 0.11, .venv extends that environment and
-# leaves it unchanged. Otherwise .venv gets the versions in requirements.txt, with DOLFINx.
+# If $PYTHON (by default python3) imports DOLFINx, .venv extends that environment and leaves
+# it unchanged. Otherwise .venv gets the versions in requirements.txt, with DOLFINx.
 set -euo pipefail
 shopt -s nullglob
 cd "$(dirname "$0")/.."
+source scripts/apt.sh
 
 # DOLFINx compiles forms as it runs, gmsh links to X and OpenGL, and pyvista draws through EGL.
 DEBIAN_PACKAGES=(
@@ -14,28 +15,20 @@ DEBIAN_PACKAGES=(
     libegl1 libgl1-mesa-dri
 )
 
-install_debian_packages() {
-    command -v apt-get >/dev/null || return 0
-    local name missing=()
-    for name in "$@"; do
-        [[ $(dpkg-query -W -f '${db:Status-Status}' "$name" 2>/dev/null) == installed* ]] ||
-            missing+=("$name")
-    done
-    [[ ${#missing[@]} -gt 0 ]] || return 0
-    if [[ $(id -u) != 0 ]]; then
-        echo "Some system packages are missing. Run: sudo apt-get install ${missing[*]}" >&2
-        return 0
-    fi
-    # One stale source fails the update, while the others may still serve what is needed.
-    apt-get update -qq || true
-    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
-}
-
 has_dolfinx() {
     "$1" -c '
-from mpi4py import MPI
-import dolfinx
-assert dolfinx.__version__.startswith("0.11.")' 2>/dev/null
+import importlib.util, sys
+sys.exit(importlib.util.find_spec("dolfinx") is None)' 2>/dev/null
+}
+
+# The package's own check, so that this script accepts what the import does.
+check_dolfinx() {
+    "$1" -c '
+import runpy, sys
+try:
+    runpy.run_path("dolfinx_equilibrated/core/dependencies.py")["require_dolfinx"]()
+except ImportError as error:
+    sys.exit(str(error))'
 }
 
 # Each candidate is run, since a name on the PATH may be a shim that fails.
@@ -73,13 +66,19 @@ PY
     for launcher in "$("$1" -c 'import sys; print(sys.prefix)')"/bin/{mpirun,mpiexec,hydra_}*; do
         ln -s "$launcher" .venv/bin/
     done
-    .venv/bin/python -m pip install --quiet --editable '.[plot,dev]'
+    .venv/bin/python -m pip install --quiet --editable '.[plot,dev,docs]'
 }
 
 new_environment() {
     if [[ $(uname -sm) != "Linux x86_64" ]]; then
-        echo "DOLFINx's wheel is for Linux x86_64 only. Install DOLFINx 0.11 first:" \
+        echo "DOLFINx's wheel is for Linux x86_64 only. Install DOLFINx first:" \
             "see docs/install.md." >&2
+        exit 1
+    fi
+    # A DOLFINx on PYTHONPATH would hide the wheel, in any virtual environment.
+    if [[ -n $(IFS=:; for folder in ${PYTHONPATH:-}; do ls -d "$folder/dolfinx"; done 2>/dev/null) ]]
+    then
+        echo "PYTHONPATH holds a DOLFINx that cannot be used. Run: env -u PYTHONPATH make" >&2
         exit 1
     fi
     local python
@@ -92,7 +91,7 @@ new_environment() {
     echo "Installing DOLFINx and the pinned packages into .venv, with $python."
     "$python" -m venv --clear .venv
     .venv/bin/python -m pip install --quiet --constraint requirements.txt \
-        --editable '.[binary,plot,dev]'
+        --editable '.[binary,plot,dev,docs]'
 }
 
 # The old .venv is about to be replaced, so it must not serve as the base of the new one.
@@ -100,7 +99,7 @@ PATH=$(tr : '\n' <<<"$PATH" | grep -vxF "$PWD/.venv/bin" | paste -sd : -)
 export UCX_TLS=${UCX_TLS:-self,sm,tcp}
 
 install_debian_packages "${DEBIAN_PACKAGES[@]}"
-if has_dolfinx "${PYTHON:-python3}"; then
+if has_dolfinx "${PYTHON:-python3}" && check_dolfinx "${PYTHON:-python3}"; then
     echo "Using the DOLFINx of $(command -v "${PYTHON:-python3}")."
     extend_environment "${PYTHON:-python3}"
 else

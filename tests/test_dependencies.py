@@ -18,11 +18,29 @@ def test_missing(monkeypatch, module):
 
 @pytest.mark.parametrize(
     ("attribute", "value", "cause"),
-    [("__version__", "0.9.0", "too old.*0.9.0"), ("has_petsc4py", False, "without petsc4py")],
+    [
+        ("dolfinx.__version__", "0.8.0", "too old.*0.8.0"),
+        ("dolfinx.has_petsc4py", False, "without petsc4py"),
+        ("petsc4py.__version__", "3.18.5", "PETSc 3.18.5, which is older"),
+    ],
 )
 def test_unsuitable(monkeypatch, attribute, value, cause):
-    monkeypatch.setattr(f"dolfinx.{attribute}", value)
+    monkeypatch.setattr(attribute, value)
     with pytest.raises(ImportError, match=cause):
+        dependencies.require_dolfinx()
+
+
+@pytest.mark.parametrize("version", ["0.9.0", "0.10.0.post2", "0.12.0.dev0", "1.0"])
+def test_other_versions_may_try(monkeypatch, version):
+    monkeypatch.setattr("dolfinx.__version__", version)
+    assert dependencies.require_dolfinx() is None
+
+
+def test_an_old_dolfinx_on_the_pythonpath_is_named(monkeypatch, tmp_path):
+    (tmp_path / "dolfinx").mkdir()
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setattr("dolfinx.__version__", "0.8.0")
+    with pytest.raises(ImportError, match="unset PYTHONPATH"):
         dependencies.require_dolfinx()
 
 

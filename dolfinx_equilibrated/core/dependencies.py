@@ -10,11 +10,12 @@ from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
 
-_OLDEST = (0, 11)
+_OLDEST_DOLFINX = (0, 9)
+_OLDEST_PETSC = (3, 20)
 _HOW_TO_GET_IT = (
     "On Linux x86_64 with Python 3.12 or later, install this package's extra `binary` into a new "
     'virtual environment: run `pip install ".[binary]"` in its source folder. Elsewhere, install '
-    "DOLFINx 0.11 with petsc4py from conda-forge, Spack or its Docker image: see "
+    "DOLFINx with petsc4py from conda-forge, Debian, Spack or its Docker image: see "
     "https://github.com/FEniCS/dolfinx#installation."
 )
 
@@ -23,7 +24,7 @@ def require_dolfinx() -> None:
     """Import mpi4py, then DOLFINx.
 
     Raises:
-        ImportError: If DOLFINx is missing, too old, or lacks PETSc. It says how to get it.
+        ImportError: If DOLFINx is missing or too old, or its PETSc is. It says how to get them.
     """
     try:
         # The binary wheel finds the MPI library only once mpi4py has loaded it.
@@ -33,10 +34,15 @@ def require_dolfinx() -> None:
     except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI.
         raise _unusable(f"it cannot be imported ({error})") from error
     version = getattr(dolfinx, "__version__", "unknown")
-    if release(version) < _OLDEST:
+    if release(version) < _OLDEST_DOLFINX:
         raise _unusable(f"the one installed is too old (version {version})")
     if not dolfinx.has_petsc4py:
         raise _unusable("the one installed was built without petsc4py")
+    version = import_module("petsc4py").__version__
+    if release(version) < _OLDEST_PETSC:
+        raise _unusable(
+            f"the one installed has PETSc {version}, which is older than {_dotted(_OLDEST_PETSC)}"
+        )
 
 
 def release(version: str) -> tuple[int, ...]:
@@ -56,8 +62,22 @@ def import_h5py() -> ModuleType:
 
 
 def _unusable(reason: str) -> ImportError:
-    message = f"dolfinx-equilibrated needs DOLFINx 0.11, but {reason}. {_HOW_TO_GET_IT}"
+    message = (
+        f"dolfinx-equilibrated needs DOLFINx {_dotted(_OLDEST_DOLFINX)} or later, but {reason}. "
+        f"{_HOW_TO_GET_IT}"
+    )
+    for folder in filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep)):
+        if os.path.isdir(os.path.join(folder, "dolfinx")):
+            message += (
+                f" PYTHONPATH names {folder}, whose DOLFINx comes before that of any virtual "
+                "environment. To use another, first run `unset PYTHONPATH`."
+            )
+            break
     return ImportError(message, name="dolfinx")
+
+
+def _dotted(numbers: tuple[int, ...]) -> str:
+    return ".".join(map(str, numbers))
 
 
 @contextmanager

@@ -1,0 +1,21 @@
+# A conda environment with DOLFINx and all that this package needs. See docs/install.md.
+name: dolfinx-equilibrated
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - fenics-dolfinx>=0.9
+  - petsc=*=*real*
+  - petsc4py
+  - mpich
+  - c-compiler
+  - h5py>=3.11
+  - jinja2
+  - numba>=0.61
+  - numpy>=2
+  - rich>=13
+  - scipy>=1.12
+  - matplotlib-base>=3.8
+  - pyvista
+  - python-gmsh
+  - pip
