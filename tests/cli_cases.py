@@ -5,6 +5,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
+from support import box_mesh
+
+from dolfinx_equilibrated.core import compat
 
 NAMES = {
     (2, 1): "grès fin",
@@ -73,3 +77,14 @@ def write_case(folder, content, **mesh):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
     MPI.COMM_WORLD.barrier()
     return path
+
+
+def bulge(x):
+    """Map the unit square or cube to one with a parabola for its side at y = 1, and volume 7/6."""
+    return np.array([x[0], x[1] * (1 + x[0] * (1 - x[0])), x[2]])
+
+
+def bulging_mesh(dim, n):
+    """Cubic cells that hold `bulge` exactly."""
+    space = fem.functionspace(box_mesh(dim, n, distortion=0), ("P", 3, (dim,)))
+    return compat.with_geometry(space, bulge(space.tabulate_dof_coordinates().T).T[:, :dim])

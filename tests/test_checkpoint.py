@@ -1,5 +1,7 @@
 """Checkpoints: what they keep, and that a failure at any point leaves a whole one."""
 
+import resource
+
 import pytest
 import ufl
 from cli_cases import shared_folder
@@ -12,7 +14,7 @@ from dolfinx_equilibrated.results.checkpoint import State, read_checkpoint, writ
 
 pytestmark = pytest.mark.parallel
 
-STATE = State({"A": 1}, {"degree": 1}, {"rtol": 0.1}, [{"step": 0, "eta": 1 / 3, "upper": None}])
+STATE = State({"A": 1}, {"degree": 1}, {"rtol": 0.1}, [{"step": 0, "eta": 1 / 3}], ["A slip."])
 
 
 def tagged_problem(dim=2, n=3, **options):
@@ -59,15 +61,31 @@ def test_a_write_that_fails_late_leaves_the_checkpoint_before(tmp_path, monkeypa
     restored, _ = read_checkpoint(folder, first, STATE.identity)
     assert tagged_simplices(restored) == tagged_simplices(first)
     write_checkpoint(folder, second, STATE)
-    assert sorted(path.suffix for path in folder.iterdir()) == [".h5", ".json", ".xdmf"]
+    assert sorted(path.suffix for path in folder.iterdir()) == [".json", ".npy", ".npy"]
+
+
+def test_a_disk_that_is_full_for_one_rank_leaves_the_checkpoint_before(tmp_path):
+    folder, first, second = shared_folder(tmp_path), tagged_problem(n=2), tagged_problem(n=30)
+    write_checkpoint(folder, first, STATE)
+    before, limits = set(folder.iterdir()), resource.getrlimit(resource.RLIMIT_FSIZE)
+    if COMM.rank == COMM.size - 1:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=f"Cannot write {folder}/mesh-.*cells"):
+            write_checkpoint(folder, second, STATE)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    restored, _ = read_checkpoint(folder, first, STATE.identity)
+    assert tagged_simplices(restored) == tagged_simplices(first)
+    assert set(folder.iterdir()) == before
 
 
 @pytest.mark.parametrize(
     ("pattern", "change", "message"),
     [
-        ("*.h5", lambda data: data[:-9], "damaged"),
+        ("*.cells.npy", lambda data: data[:-9], "damaged"),
         ("*.json", lambda data: data[:-9], "damaged"),
-        ("*.json", lambda data: data.replace(b'"version": 1', b'"version": 2'), "version 2"),
+        ("*.json", lambda data: data.replace(b'"version": 2', b'"version": 9'), "version 9"),
         ("*.json", lambda data: data.replace(b'"A": 1', b'"A": 2'), "differs in A"),
     ],
 )

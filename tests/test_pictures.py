@@ -8,17 +8,20 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from cli_cases import shared_folder
+from cli_cases import bulging_mesh, shared_folder
 from dolfinx import fem
 from support import COMM, box_mesh, tag
 
 from dolfinx_equilibrated import io
-from dolfinx_equilibrated.results.cellwise import SeparateCells
-from dolfinx_equilibrated.results.rendering import Scene
+from dolfinx_equilibrated.results.cellwise import Field
+from dolfinx_equilibrated.results.parts import Parts
+from dolfinx_equilibrated.results.rendering import Layer, Scene, View
 
 pytest.importorskip("pyvista")
 matplotlib = pytest.importorskip("matplotlib")
 imread = pytest.importorskip("matplotlib.image").imread
+
+ABOVE = View((0, 1), 400)
 
 
 def share_of(colour, path):
@@ -27,31 +30,68 @@ def share_of(colour, path):
     return np.mean(distance < 0.02)
 
 
+def pixel_places(scene, image):
+    """The coordinates of the pixels of a view from above, as shares of the mesh's box."""
+    sides = (scene.parts.high - scene.parts.low)[:2]
+    (left, bottom), (right, top) = (scene.limits - scene.parts.low)[:, :2] / sides
+    x, y = np.linspace(left, right, image.shape[1]), np.linspace(top, bottom, image.shape[0])
+    return np.meshgrid(x, y)
+
+
 @pytest.mark.parallel
 def test_each_pixel_has_the_value_at_its_place():
     mesh = box_mesh(2, 4)
-    cells = SeparateCells(mesh, 1)
-    values = (cells.points[..., 0] + 2 * cells.points[..., 1]) / 3
+    function = fem.Function(fem.functionspace(mesh, ("P", 2)))
+    function.interpolate(lambda x: (x[0] + 2 * x[1] ** 2) / 3)
+    field = Field.of(function)
     mesh.geometry.x[:, :2] = 1e3 + 1e-6 * mesh.geometry.x[:, :2]  # beyond single precision
-    (image,) = Scene(mesh).render(SeparateCells(mesh, 1), values, cmap="gray")
-    y, x = np.meshgrid(*(np.linspace(0, 1, n) for n in image.shape[:2]), indexing="ij")
-    misfit = np.abs(image[::-1, :, 0] / 255 - (x + 2 * y) / 3).max()
-    assert COMM.bcast(misfit) < 0.01
+    scene = Scene(Parts(mesh))
+    image = scene.render(ABOVE, [Layer(scene.parts.cells, {"cmap": "gray"}, field.at, 2)])
+    x, y = pixel_places(scene, image)
+    inside = np.maximum(np.abs(x - 0.5), np.abs(y - 0.5)) < 0.495
+    assert COMM.bcast(np.abs(image[..., 0] / 255 - (x + 2 * y**2) / 3)[inside].max()) < 0.01
+
+
+@pytest.mark.parallel
+def test_curved_cells_are_drawn_and_measured_curved():
+    scene = Scene(Parts(bulging_mesh(2, 1)))
+    image = scene.render(ABOVE, [Layer(scene.parts.cells, {"color": "black"})])
+    box = np.prod(np.ptp(scene.limits, axis=0)[:2])
+    assert COMM.bcast(np.mean(image[..., 0] == 0)) * box == pytest.approx(7 / 6, rel=0.01)
+    assert scene.parts.measure(scene.parts.cells) == pytest.approx(7 / 6)
 
 
 @pytest.mark.parallel
 def test_near_cells_hide_far_ones_whichever_rank_has_them():
-    def images(comm):
-        mesh = box_mesh(3, 3, comm=comm)
-        cells = SeparateCells(mesh, 1)
-        return np.array(Scene(mesh).render(cells, cells.points.mean(axis=2), cmap="gray"), int)
+    def image(comm):
+        parts = Parts(box_mesh(3, 3, comm=comm))
+        layer = Layer(parts.exterior, {"rgb": True}, parts.position.at)
+        return Scene(parts).render(View(None, 300), [layer]).astype(int)
 
-    spread = images(COMM)
-    alone = spread if COMM.size == 1 else images(MPI.COMM_SELF)
+    spread = image(COMM)
+    alone = spread if COMM.size == 1 else image(MPI.COMM_SELF)
     assert COMM.bcast(np.mean(np.abs(spread - alone) > 8)) < 1e-3
-    # Near the middle, the surface shows the near corner, (1, 1, 1), and the slices the centre.
-    surface, slices = COMM.bcast(alone[:, alone.shape[1] // 2, alone.shape[2] // 2, 0])
-    assert surface > 170 and 100 < slices < 140
+    # The middle shows the near face, x = 1, which is the reddest.
+    red, green, blue = COMM.bcast(alone[alone.shape[0] // 2, alone.shape[1] // 2])
+    assert red > green > blue > 100
+
+
+@pytest.mark.parallel
+def test_sections_pass_through_a_small_part_off_centre():
+    mesh = box_mesh(3, 5, distortion=0)
+    bar = {1: lambda x: x[0] < 2, 2: lambda x: (np.abs(x[0] - 0.3) < 0.1) & (x[2] > 0.8)}
+    x, _, z = Parts(mesh, tag(mesh, 3, bar)).focus
+    assert 0.2 < x < 0.4 and 0.8 < z < 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_names_in_any_script_are_drawn_or_replaced(tmp_path):
+    mesh = box_mesh(2, 2, distortion=0)
+    materials = tag(mesh, 2, {3: lambda x: x[0] < 2, 8: lambda x: x[0] > 0.5})
+    names = {3: "_бетон", 8: "断熱材 \U0010fffd\n"}
+    io.plot_mesh(tmp_path / "m.svg", mesh, materials, names=names, title="鋼\U0010fffd")
+    text = (tmp_path / "m.svg").read_text()
+    assert "_бетон" in text and "(#8)" in text
 
 
 @pytest.mark.parallel

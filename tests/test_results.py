@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import ufl
-from cli_cases import shared_folder
+from cli_cases import bulging_mesh, shared_folder
 from dolfinx import fem
 from support import COMM, box_mesh, integrate, side_tags, tag
 
@@ -71,6 +71,24 @@ def test_vtk_finds_each_field_between_the_nodes(tmp_path, dim, degree):
         assert weights @ grid["solution"][nodes] == pytest.approx(polynomial(x, degree))
         assert weights @ grid["flux"][nodes] == pytest.approx(x + (np.arange(3) < dim))
         assert (weights @ grid["gradient"][nodes])[:dim] == pytest.approx(2 * x[:dim][::-1])
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_curved_cells_are_written_curved(tmp_path, dim):
+    path, mesh = shared_folder(tmp_path) / "s.vtu", bulging_mesh(dim, 1)
+    uh, estimate = made_up_estimate(mesh, 3)
+    uh.interpolate(lambda x: x[1])
+    io.write_solution(path, SimpleNamespace(mesh=mesh, cell_tags=None), uh, estimate)
+    grid = read_vtu(path)
+    assert grid["solution"] == pytest.approx(grid.points[:, 1])
+    size = grid.tessellate(max_n_subdivide=4).integrate_data()["Area" if dim == 2 else "Volume"]
+    assert abs(size[0]) == pytest.approx(7 / 6, rel=0.01)
+
+
+def test_a_long_path(tmp_path):
+    path, mesh = shared_folder(tmp_path).joinpath(*["long" * 50] * 3, "s.vtu"), box_mesh(2, 2)
+    io.write_solution(path, deq.Problem(mesh), *made_up_estimate(mesh, 1))
+    assert read_vtu(path).n_cells == 8
 
 
 def test_jumps_and_tiny_cells_are_kept(tmp_path):

@@ -15,7 +15,7 @@ from dolfinx_equilibrated import Problem, benchmarks
 from dolfinx_equilibrated.core.names import quoted, suggestion
 from dolfinx_equilibrated.problemfiles.formulas import Formula
 from dolfinx_equilibrated.problemfiles.read import read_problem_file
-from dolfinx_equilibrated.results.cellwise import owned_vertices
+from dolfinx_equilibrated.results.cellwise import owned_nodes
 
 BENCHMARKS = tuple(name for name in benchmarks.__all__ if name.islower())
 
@@ -80,7 +80,7 @@ def _fingerprint(problem: Problem) -> str:
     """Hash the cells and tags by their coordinates, in a way that no numbering can change."""
     mesh = problem.mesh
     tdim = mesh.topology.dim
-    result = int(_hashes(owned_vertices(mesh)).sum())
+    result = int(_hashes(mesh.geometry.x[owned_nodes(mesh)]).sum())
     for tags in (problem.cell_tags, problem.facet_tags):
         if tags is not None:
             mesh.topology.create_connectivity(tags.dim, tdim)

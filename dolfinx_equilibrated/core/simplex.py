@@ -56,12 +56,12 @@ def quadrature(dim: int, degree: int, splits: int = 1) -> tuple[np.ndarray, np.n
     tabulated = dim > 1 and degree <= {2: 30, 3: 15}[dim]
     kind = basix.QuadratureType.xiao_gimbutas if tabulated else basix.QuadratureType.gauss_jacobi
     points, weights = map(np.asarray, basix.make_quadrature(CELLS[dim], max(degree, 1), kind))
-    pieces = _freudenthal(dim, splits)
+    pieces = subdivision(dim, splits)
     points = np.concatenate([barycentric(points) @ piece for piece in pieces])
     return points, np.tile(weights / len(pieces), len(pieces))
 
 
-def _freudenthal(dim: int, splits: int) -> list[np.ndarray]:
+def subdivision(dim: int, splits: int) -> list[np.ndarray]:
     """The barycentric vertices of splits**dim pieces of equal volume."""
     pieces = []
     for corner, axes in product(product(range(splits), repeat=dim), permutations(range(dim))):

@@ -3,16 +3,21 @@
 import importlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 from dolfinx_equilibrated.results.files import PathLike, write_once
+from dolfinx_equilibrated.results.lettering import letter
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DOTS_PER_INCH = 150
 
 
-def plotting_module(name: str) -> Any:
+def plotting_module(name: str) -> ModuleType:
     """Import a module of the `plot` extra, or say how to get it."""
     try:
         return importlib.import_module(name)
@@ -25,7 +30,7 @@ def plotting_module(name: str) -> Any:
 
 def save_figure(
     path: PathLike,
-    draw: Callable[[Any], None],
+    draw: Callable[["Figure"], None],
     size: tuple[float, float],
     comm: MPI.Comm,
     overwrite: bool,
@@ -38,6 +43,7 @@ def save_figure(
         # A bare Figure needs no display, and leaves the state of the user's pyplot alone.
         figure = plotting_module("matplotlib.figure").Figure(size, layout="compressed")
         draw(figure)
+        letter(figure)
         figure.savefig(draft, dpi=DOTS_PER_INCH, bbox_inches="tight")
 
     write_once(path, write, comm, overwrite)

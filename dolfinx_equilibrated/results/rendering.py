@@ -1,115 +1,164 @@
 """Off-screen images of a distributed mesh: each rank draws its cells; the nearest pixel wins."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from dolfinx_equilibrated.core.parallel import together, total
-from dolfinx_equilibrated.results.cellwise import SeparateCells
+from dolfinx_equilibrated.core.parallel import together
+from dolfinx_equilibrated.results.cellwise import LINEAR_CELL
 from dolfinx_equilibrated.results.figures import plotting_module
+from dolfinx_equilibrated.results.parts import Parts
+from dolfinx_equilibrated.results.simplices import CellFunction, Simplices, lattice
 
-_PIXELS = 1600  # along the longer side; about twice what is saved, which smooths the edges
+if TYPE_CHECKING:
+    from pyvista import DataSet
+
 _MAX_ASPECT = 5.0  # thinner domains are stretched to this
-# Slices miss the centre by this much of the domain's size, since facets often lie right there.
-_SLICE_OFFSET = -1.234e-3
+_MARGIN = 0.012  # of the longest side, so that thick lines on the boundary show whole
+_LIFT = 1e-3  # of the longest side: each layer lies this much in front of the one before
+_MAX_PIECES, _MAX_SPLITS = 100_000, 8  # to which curved cells and higher degrees are divided
 _CHANNELS = np.array([16, 8, 0])  # the bits at which red, green and blue start
+_LIT: Mapping[str, object] = {"ambient": 0.55, "diffuse": 0.5}
+_UNLIT: Mapping[str, object] = {"lighting": False}
 
-#: Towards the camera in 3D.
+#: Towards the camera, for a body seen from outside.
 EYE = np.array([1.0, 0.7, 0.6])
+WHITE = 255
+
+
+class Layer(NamedTuple):
+    """Something to draw.
+
+    Attributes:
+        entities: Cells, facets or edges. A section shows where it cuts them.
+        style: Arguments of pyvista's `add_mesh`.
+        shades: Numbers in [0, 1], for a colour map or as red, green and blue.
+        degree: Their degree on a cell.
+        levels: If given, only the lines on which the shade has these values are drawn.
+    """
+
+    entities: Simplices
+    style: Mapping[str, object]
+    shades: CellFunction | None = None
+    degree: int = 1
+    levels: Sequence[float] | None = None
+
+
+class View(NamedTuple):
+    """A direction to look from.
+
+    Attributes:
+        axes: Those that point right and up in a section, or `None` for a body seen from `EYE`.
+        pixels: Along the longer side. This is about twice what is saved, which smooths edges.
+    """
+
+    axes: tuple[int, int] | None
+    pixels: int
+
+    @property
+    def normal(self) -> int:
+        """The axis that a section cuts."""
+        return 3 - sum(self.axes or ())
 
 
 class Scene:
-    """Draws values on a mesh: from above in 2D, and as its surface and three slices in 3D.
+    """Draws layers: from above in 2D, and from outside or as sections through the focus in 3D.
 
     Attributes:
-        low: The lowest corner of the box around the mesh.
-        high: The highest corner.
-        shape: The sides of the box as drawn, of which the longest is 1.
+        parts: The mesh.
+        scale: The length that a unit along each axis is drawn with.
+        sides: The sides of the drawn box, with its margin.
+        limits: Its lowest and its highest corner, in the mesh's coordinates.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._mesh = mesh
-        self.low = total(mesh.comm, mesh.geometry.x.min(axis=0, initial=np.inf), MPI.MIN)
-        self.high = total(mesh.comm, mesh.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
-        sides = self.high - self.low
-        self.shape = np.maximum(sides / sides.max(), 1 / _MAX_ASPECT)
-        self._scale = self.shape / np.where(sides > 0, sides, 1.0)
+    def __init__(self, parts: Parts) -> None:
+        self.parts, self._centre = parts, (parts.low + parts.high) / 2
+        sides = parts.high - parts.low
+        shape = np.maximum(sides / sides.max(), 1 / _MAX_ASPECT)
+        self.scale = shape / np.where(sides > 0, sides, 1.0)
+        self.sides = shape + 2 * _MARGIN
+        self.limits = self._centre + np.outer([-0.5, 0.5], self.sides / self.scale)
 
-    def render(self, cells: SeparateCells, values: np.ndarray, **style: Any) -> list[np.ndarray]:
-        """Return one RGB image in 2D and two in 3D. They are complete on the first rank only.
+    def render(self, view: View, layers: Sequence[Layer]) -> np.ndarray:
+        """Return an RGB image, which is complete on the first rank only. Collective."""
+        comm, cut = self.parts.comm, None
+        if view.axes and self.parts.dim == 3:
+            cut = self._drawn(self.parts.focus)
+            beyond = self.parts.position.nodal(view.normal) > self.parts.focus[view.normal]
+            is_cut = beyond.any(axis=1) & ~beyond.all(axis=1)
+            layers = [
+                layer._replace(entities=layer.entities[is_cut[layer.entities.cells]])
+                for layer in layers
+            ]
+        counts = [comm.allreduce(len(layer.entities)) for layer in layers]
+        with together(comm), _quiet_vtk():
+            _require_opengl()
+            shapes = [
+                (self._shape(layer, count, view, cut), layer)
+                for layer, count in zip(layers, counts, strict=True)
+            ]
+            pixels = self._draw(view, shapes)
+        nearest = np.zeros_like(pixels)
+        comm.Reduce(pixels, nearest, op=MPI.MIN)
+        return (nearest[..., None] >> _CHANNELS).astype(np.uint8)
 
-        Args:
-            cells: The cells to draw.
-            values: Numbers in [0, 1], one for each cell or for each of its points.
-            **style: Arguments of pyvista's `add_mesh`.
-        """
-        comm = self._mesh.comm
+    def _drawn(self, points: np.ndarray) -> np.ndarray:
         # OpenGL has single precision, so move the mesh to the origin first.
-        points = (cells.points - (self.low + self.high) / 2) * self._scale
-        outer = self._outer_cells() if self._mesh.topology.dim == 3 else None
+        return (points - self._centre) * self.scale
 
-        def grid(chosen: np.ndarray | slice) -> Any:
-            x = points[chosen]
-            nodes = np.arange(x.shape[0] * x.shape[1]).reshape(x.shape[:2])
-            grid = pyvista.UnstructuredGrid({cells.cell_type: nodes}, x.reshape(-1, 3))
-            data = grid.cell_data if values.ndim == 1 else grid.point_data
-            data["values"] = values[chosen].ravel()
-            return grid
+    def _shape(self, layer: Layer, count: int, view: View, cut: np.ndarray | None) -> "DataSet":
+        """Return this rank's share of a layer, of `count` entities in all, as straight pieces."""
+        pyvista, entities = plotting_module("pyvista"), layer.entities
+        if not len(entities):
+            return pyvista.PolyData()
+        affordable = np.clip(int((_MAX_PIECES / count) ** (1 / entities.dim)), 1, _MAX_SPLITS)
+        is_linear = max(layer.degree, self.parts.order) == 1
+        nodes, pieces = lattice(entities.dim, 1 if is_linear else int(affordable))
+        points = self._drawn(entities.sample(self.parts.position.at, nodes)).reshape(-1, 3)
+        pieces = np.add.outer(len(nodes) * np.arange(len(entities)), pieces)
+        cells = {LINEAR_CELL[entities.dim]: pieces.reshape(-1, entities.dim + 1)}
+        shape = pyvista.UnstructuredGrid(cells, points)
+        if layer.shades:
+            shades = entities.sample(layer.shades, nodes).reshape(len(points), -1)
+            shape.point_data["shades"] = shades[:, 0] if shades.shape[1] == 1 else shades
+        if cut is not None:
+            shape = shape.slice("xyz"[view.normal], origin=cut)
+        if layer.levels is not None and shape.n_points:
+            shape = shape.contour(list(layer.levels), scalars="shades")
+        return shape
 
-        def slices() -> Iterator[Any]:
-            for axis, offset in enumerate(_SLICE_OFFSET * self.shape):
-                beyond = points[..., axis] > offset
-                cut = beyond.any(axis=1) & ~beyond.all(axis=1)
-                if cut.any():
-                    yield grid(cut).slice("xyz"[axis], origin=np.full(3, offset))
-
-        with together(comm):
-            pyvista = plotting_module("pyvista")
-            with _quiet_vtk():
-                _require_opengl()
-                visible = np.arange(len(points)) if outer is None else outer
-                views = [[grid(visible)] if len(visible) else []]
-                if outer is not None:
-                    views.append(list(slices()))
-                layers = [self._draw(parts, style) for parts in views]
-        return [_composite(layer, comm) for layer in layers]
-
-    def _outer_cells(self) -> np.ndarray:
-        topology = self._mesh.topology
-        topology.create_connectivity(2, 3)
-        links = topology.connectivity(2, 3)
-        # A boundary facet has one cell, and the same owner.
-        return np.unique(links.array[links.offsets[exterior_facet_indices(topology)]])
-
-    def _draw(self, parts: list[Any], style: dict[str, Any]) -> np.ndarray:
+    def _draw(self, view: View, shapes: list[tuple["DataSet", Layer]]) -> np.ndarray:
         """Return an integer for each pixel, with the depth above the colour."""
         pyvista = plotting_module("pyvista")
-        flat = self._mesh.topology.dim == 2
-        sides = self.shape[:2] if flat else np.full(2, 0.75)
-        width, height = np.rint(_PIXELS * sides).astype(int)
+        if view.axes:
+            right, up = np.eye(3)[list(view.axes)]
+            eye, sides = np.cross(right, up), self.sides[list(view.axes)]
+        else:
+            eye, up = EYE / np.linalg.norm(EYE), np.eye(3)[2]
+            sides = np.abs(screen_axes()) @ self.sides
+        width, height = np.rint(view.pixels * sides / sides.max()).astype(int)
         plotter = pyvista.Plotter(
             off_screen=True, window_size=[width, height], theme=pyvista.themes.Theme()
         )
         try:
             plotter.set_background("white")
             plotter.disable_anti_aliasing()  # It would show the seams between ranks.
-            light = {"lighting": False} if flat else {"ambient": 0.62, "diffuse": 0.42}
-            for part in parts:
-                plotter.add_mesh(
-                    part, scalars="values", clim=(0, 1), show_scalar_bar=False, **light, **style
-                )
-            direction, up = ((0, 0, 1), (0, 1, 0)) if flat else (EYE, (0, 0, 1))
-            plotter.camera_position = [3 * np.array(direction), (0, 0, 0), up]
+            for place, (shape, layer) in enumerate(shapes):
+                if shape.n_points:
+                    style = dict(_UNLIT if place or view.axes else _LIT)
+                    if "color" not in layer.style:
+                        style |= {"scalars": "shades", "clim": (0, 1), "show_scalar_bar": False}
+                    actor = plotter.add_mesh(shape, render=False, **style, **layer.style)
+                    actor.position = place * _LIFT * eye
+            plotter.camera_position = [3 * eye, (0, 0, 0), up]
             camera = plotter.camera
-            camera.parallel_projection = True
-            camera.parallel_scale = (self.shape[1] if flat else np.linalg.norm(self.shape)) / 2
+            camera.parallel_projection, camera.parallel_scale = True, sides[1] / 2
             # Depths compare between ranks only if all have the same range.
-            camera.clipping_range = (1.0, 6.0)
+            camera.clipping_range = (1.0, 5.0)
             window = plotter.render_window
             window.Render()
             pixels = pyvista.convert_array(np.zeros((height * width, 3), dtype=np.uint8), deep=True)
@@ -123,10 +172,11 @@ class Scene:
             plotter.close()
 
 
-def _composite(layer: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    nearest = np.zeros_like(layer)
-    comm.Reduce(layer, nearest, op=MPI.MIN)
-    return (nearest[..., None] >> _CHANNELS).astype(np.uint8)
+def screen_axes() -> np.ndarray:
+    """Return the directions that point right and up for a body seen from `EYE`."""
+    right = np.cross([0, 0, 1], EYE)
+    axes = np.array([right, np.cross(EYE, right)])
+    return axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
 
 @contextmanager

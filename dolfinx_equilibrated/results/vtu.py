@@ -6,19 +6,19 @@ the coordinates as text or take only fields of the mesh's degree.
 
 import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_equilibrated.core.parallel import refuse, together
+from dolfinx_equilibrated.core.parallel import refuse
 from dolfinx_equilibrated.estimation import Bounds, Estimate
 from dolfinx_equilibrated.methods.polynomials import owned_values
 from dolfinx_equilibrated.problem import Problem
-from dolfinx_equilibrated.results.cellwise import SeparateCells, degree_of, owned_tags
-from dolfinx_equilibrated.results.files import PathLike, cannot_write, replacing
+from dolfinx_equilibrated.results.cellwise import Field, SeparateCells, degree_of, owned_tags
+from dolfinx_equilibrated.results.files import PathLike, Piece, write_side_by_side
 
 _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 _SIZE_BYTES = 8
@@ -51,6 +51,7 @@ def write_solution(
 
     It holds `solution`, `flux` and `gradient` as point data, and `material`, `indicators`,
     `flux_indicators`, `gradient_indicators` and, with bounds, `bound_indicators` as cell data.
+    Curved cells are written as curved.
 
     Args:
         path: The file.
@@ -88,43 +89,29 @@ def write_solution(
         *(_Array("CellData", name, owned_values(field)) for name, field in indicators.items()),
     ]
     for name, field in fields.items():
-        values = cells.sample(field)
+        values = cells.sample(Field.of(field))
         if values.shape[2] == 2:  # ParaView's vectors have three components.
             values = np.pad(values, ((0, 0), (0, 0), (0, 1)))
         arrays.append(_Array("PointData", name, values, values.shape[2]))
 
-    with replacing(path, mesh.comm, overwrite) as draft:
-        _write(draft, arrays, first, mesh.comm.allreduce(num_cells), mesh.comm)
+    pieces = _pieces(arrays, first, mesh.comm.allreduce(num_cells), mesh.comm)
+    write_side_by_side(path, pieces, mesh.comm, overwrite)
 
 
-def _write(path: Path, arrays: list[_Array], first: int, num_cells: int, comm: MPI.Comm) -> None:
-    """Write this rank's cells, from number `first` on, into each array of the appended data."""
+def _pieces(arrays: list[_Array], first: int, num_cells: int, comm: MPI.Comm) -> list[Piece]:
+    """Place this rank's cells, from number `first` on, in each array of the appended data."""
     sizes = [num_cells * array.bytes_per_cell for array in arrays]
     *offsets, end = np.cumsum([0, *(_SIZE_BYTES + size for size in sizes)]).tolist()
     header = _header(arrays, offsets, num_cells)
-    pieces: list[tuple[int, Any]] = []
+    pieces: list[Piece] = []
     for array, size, offset in zip(arrays, sizes, offsets, strict=True):
         start = len(header) + offset
         if comm.rank == 0:
             pieces.append((start, size.to_bytes(_SIZE_BYTES, sys.byteorder)))
-        if array.values.size:
-            start += _SIZE_BYTES + first * array.bytes_per_cell
-            pieces.append((start, np.ascontiguousarray(array.values)))
+        pieces.append((start + _SIZE_BYTES + first * array.bytes_per_cell, array.values))
     if comm.rank == 0:
         pieces += [(0, header), (len(header) + end, _FOOTER)]
-
-    with together(comm):
-        try:
-            # MPI knows how to share a file on a cluster. Opening it alone keeps errors local.
-            file = MPI.File.Open(MPI.COMM_SELF, str(path), MPI.MODE_WRONLY)
-            try:
-                for start, data in pieces:
-                    file.Write_at(start, data)
-                file.Sync()
-            finally:
-                file.Close()
-        except MPI.Exception as error:
-            raise cannot_write(path.parent) from error
+    return pieces
 
 
 def _header(arrays: list[_Array], offsets: list[int], num_cells: int) -> bytes:
