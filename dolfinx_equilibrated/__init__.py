@@ -4,6 +4,10 @@ The names in `__all__` here, in `benchmarks` and in `io` are the public interfac
 """
 
 # ruff: noqa: E402
+from dolfinx_equilibrated.core.interrupts import exit_quietly_if_command
+
+exit_quietly_if_command()
+
 from dolfinx_equilibrated.core.dependencies import require_dolfinx
 
 require_dolfinx()

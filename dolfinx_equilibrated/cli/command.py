@@ -16,6 +16,7 @@ from dolfinx_equilibrated.cli.arguments import parse
 from dolfinx_equilibrated.cli.folder import ResultsFolder
 from dolfinx_equilibrated.cli.run import Run
 from dolfinx_equilibrated.cli.terminal import Terminal, complain
+from dolfinx_equilibrated.core import interrupts
 
 _PATIENCE_SECONDS = 30
 
@@ -41,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     on_errors = comm.Dup()
     run = None
     try:
+        interrupts.raise_as_usual()
         with Terminal(comm) as terminal, ExitStack() as cleanup:
             load = jobs.from_file if arguments.command == "run" else jobs.from_benchmark
             job = load(arguments.source, comm)
