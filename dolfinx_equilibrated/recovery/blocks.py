@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 from numba import types
 
-from dolfinx_equilibrated.core.jit import inner
+from dolfinx_equilibrated.core.jit import FloatRows, IndexRows, common, inner
 
 WIDTH = 400  # Not a power of two, which would make the rows compete for cache lines.
 # As NumPy's truth values, so that numba compiles one version for both.
@@ -36,8 +36,8 @@ def new(rows: int) -> np.ndarray:
     return np.zeros((rows, WIDTH))
 
 
-@inner
-def load(array: np.ndarray, start: int, block: np.ndarray) -> None:
+@common
+def load(array: FloatRows, start: int, block: FloatRows) -> None:
     """Copy the leading rows of the array into the block."""
     first, count = np.uintp(start), np.uintp(min(WIDTH, array.shape[1] - start))
     for row in range(len(block)):
@@ -45,8 +45,8 @@ def load(array: np.ndarray, start: int, block: np.ndarray) -> None:
             block[row, lane] = array[row, first + lane]
 
 
-@inner
-def store(block: np.ndarray, start: int, array: np.ndarray) -> None:
+@common
+def store(block: FloatRows, start: int, array: FloatRows) -> None:
     """Copy the block into the leading rows of the array."""
     first, count = np.uintp(start), np.uintp(min(WIDTH, array.shape[1] - start))
     for row in range(len(block)):
@@ -54,8 +54,8 @@ def store(block: np.ndarray, start: int, array: np.ndarray) -> None:
             array[row, first + lane] = block[row, lane]
 
 
-@inner
-def gather(shared: np.ndarray, entities: np.ndarray, start: int, block: np.ndarray) -> None:
+@common
+def gather(shared: FloatRows, entities: IndexRows, start: int, block: FloatRows) -> None:
     """Stack the rows of `shared` that belong to each cell's entities."""
     first, count = np.uintp(start), np.uintp(min(WIDTH, entities.shape[1] - start))
     width = shared.shape[1]
@@ -65,8 +65,8 @@ def gather(shared: np.ndarray, entities: np.ndarray, start: int, block: np.ndarr
                 block[local * width + j, lane] = shared[np.uint32(entities[local, first + lane]), j]
 
 
-@inner
-def scatter_add(block: np.ndarray, entities: np.ndarray, start: int, shared: np.ndarray) -> None:
+@common
+def scatter_add(block: FloatRows, entities: IndexRows, start: int, shared: FloatRows) -> None:
     """The transpose of `gather`."""
     first, count = np.uintp(start), np.uintp(min(WIDTH, entities.shape[1] - start))
     width = shared.shape[1]
@@ -78,8 +78,8 @@ def scatter_add(block: np.ndarray, entities: np.ndarray, start: int, shared: np.
                 ]
 
 
-@inner
-def weigh(weights: np.ndarray, block: np.ndarray) -> None:
+@common
+def weigh(weights: FloatRows, block: FloatRows) -> None:
     """Scale equal groups of the block's rows, each by a row of weights."""
     group = len(block) // len(weights)
     for row in range(len(block)):
@@ -88,16 +88,16 @@ def weigh(weights: np.ndarray, block: np.ndarray) -> None:
             block[row, lane] *= weights[weight, lane]
 
 
-@inner
-def add(factor: float, x: np.ndarray, out: np.ndarray) -> None:
+@common
+def add(factor: float, x: FloatRows, out: FloatRows) -> None:
     """Add a multiple of x to the leading rows of `out`."""
     for row in range(len(x)):
         for lane in range(WIDTH):
             out[row, lane] += factor * x[row, lane]
 
 
-@inner
-def multiply(table: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+@common
+def multiply(table: FloatRows, x: FloatRows, out: FloatRows) -> None:
     """Set `out` to the table times x."""
     for row in range(len(table)):
         for lane in range(WIDTH):
@@ -105,8 +105,8 @@ def multiply(table: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     add_product(table, x, out)
 
 
-@inner
-def add_product(table: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+@common
+def add_product(table: FloatRows, x: FloatRows, out: FloatRows) -> None:
     """Add the table times x to `out`, skipping zeros and taking three columns to a pass."""
     for row in range(len(table)):
         held = j0 = j1 = 0
@@ -125,8 +125,8 @@ def add_product(table: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
                 out[row, lane] += a * x[j0, lane] + b * x[j1, lane]
 
 
-@inner
-def sum_squares(x: np.ndarray, out: np.ndarray, row: int) -> None:
+@common
+def sum_squares(x: FloatRows, out: FloatRows, row: int) -> None:
     """Set a row of `out` to the sum of the squares of x's rows."""
     for lane in range(WIDTH):
         out[row, lane] = 0.0
@@ -135,8 +135,8 @@ def sum_squares(x: np.ndarray, out: np.ndarray, row: int) -> None:
             out[row, lane] += x[j, lane] * x[j, lane]
 
 
-@inner
-def _triangular(metric: np.ndarray, field: np.ndarray, transpose: bool, invert: bool) -> None:
+@common
+def _triangular(metric: FloatRows, field: FloatRows, transpose: bool, invert: bool) -> None:
     """Multiply a vector field by the upper triangular R, Rᵀ, R⁻¹ or R⁻ᵀ, in place."""
     dim = 2 if len(metric) == 4 else 3
     size, sign = len(field) // dim, -1.0 if invert else 1.0
