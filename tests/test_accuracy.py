@@ -21,7 +21,7 @@ def slope(benchmark, method, max_dofs):
 
 def test_kellogg_is_certified_to_ten_per_cent():
     kellogg, within_budget = benchmarks.kellogg(), []
-    for step in deq.adapt(kellogg.problem, Nonconforming(1), rtol=0.1):
+    for step in deq.adapt(kellogg.problem, Nonconforming(1), rtol=0.1, theta=0.25):
         if 6_000 < step.num_dofs <= 30_000:
             within_budget[1:] = [step]
     first, last = within_budget

@@ -111,20 +111,22 @@ def test_a_run_is_the_same_on_any_number_of_ranks(method):
     np.testing.assert_allclose(*histories, rtol=1e-8)
 
 
-def test_each_way_to_end():
+@pytest.mark.parametrize("theta", [None, 0.25])
+def test_each_way_to_end(theta):
     problem = deq.benchmarks.lshape(COMM).problem
-    *early, last = deq.adapt(problem, CR, rtol=0.05)
-    assert (last.converged, last.reason) == (True, "tolerance")
+    *early, last = deq.adapt(problem, CR, rtol=0.05, theta=theta)
+    assert (last.converged, last.certified, last.reason) == (True, True, "tolerance")
+    assert last.excess <= 1 < early[-1].excess
     assert last.bounds.upper <= 0.05 * 2.21182713877
     assert not any(step.converged or step.reason for step in early)
     assert sum(step.bounds is not None for step in early) <= 3
     assert last.num_dofs == last.solution.function_space.dofmap.index_map.size_global
 
-    *_, last = deq.adapt(problem, CR, atol=0.2, certify=False)
-    assert (last.converged, last.bounds) == (True, None)
+    *_, last = deq.adapt(problem, CR, atol=0.2, theta=theta, certify=False)
+    assert (last.converged, last.certified, last.bounds) == (True, False, None)
     assert last.estimate.eta <= 0.2
 
-    *_, last = deq.adapt(problem, CR, rtol=1e-6, max_dofs=200)
+    *_, last = deq.adapt(problem, CR, rtol=1e-6, theta=theta, max_dofs=200)
     assert (last.converged, last.reason) == (False, "max_dofs")
     assert 140 < last.num_dofs <= 200
     assert last.bounds.lower > 0
@@ -132,12 +134,13 @@ def test_each_way_to_end():
     assert [step.reason for step in deq.adapt(problem, CR, max_steps=2)] == [None, "max_steps"]
 
 
-def test_the_loop_ends_at_the_resolution_of_the_coordinates():
+@pytest.mark.parametrize("theta", [None, 0.25])
+def test_the_loop_ends_at_the_resolution_of_the_coordinates(theta):
     points, cells = box_arrays(2, 2, distortion=0.0)
     mesh = build_mesh(points + 2.0**36, cells)
     held = tag(mesh, 1, {1: lambda x: (x[0] == 2.0**36) & (x[1] < 2.0**36 + 0.5)})
     problem = deq.Problem(mesh, f=1.0, dirichlet={1: 0.0}, facet_tags=held)
-    *_, last = deq.adapt(problem, CR, rtol=1e-9)
+    *_, last = deq.adapt(problem, CR, rtol=1e-9, theta=theta)
     assert (last.converged, last.reason) == (False, "resolution")
     with pytest.raises(ValueError, match="resolution"):
         deq.refine(last.problem)

@@ -46,9 +46,10 @@ class Subdivision:
         """The number of cells on all ranks."""
         return self._twin.topology.index_map(self.coarse.dim).size_global
 
-    def volumes(self) -> np.ndarray:
-        """A multiple of each owned cell's volume, as if it were straight."""
-        return np.abs(_determinants(self._corners.T))
+    def corners_at(self, cells: np.ndarray, corners: np.ndarray) -> np.ndarray:
+        """For each vertex of these cells, whether it is that corner of the cell's ancestor."""
+        others = ~np.eye(self.coarse.dim + 1, dtype=bool)[corners, None]
+        return ~(self.places[cells] * others).any(axis=2)
 
     def is_too_fine(self, cells: np.ndarray) -> np.ndarray:
         """For each of these cells, whether its coordinates have too few digits to split it."""
@@ -58,28 +59,46 @@ class Subdivision:
             too_fine |= _is_unresolved((corners @ np.linalg.inv(self._axes).T).T)
         return too_fine
 
-    def split(self, cells: np.ndarray, num_edges: np.ndarray | int, *, last: bool = False) -> None:
-        """Halve that many of each cell's edges, longest first, and whatever conformity needs.
+    def split(
+        self, cells: np.ndarray, bisections: np.ndarray | int, *, last: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Bisect cells, by halving their longest edges, and whatever others conformity needs.
 
         Args:
             cells: Owned cells.
-            num_edges: One number for all of those, or one for each.
+            bisections: How often, for all of those or for each. The most is the dimension, for
+                which all edges are halved.
             last: Whether no round follows. The ranks' loads are then evened out, and the new mesh
                 has ghost cells if the coarse one has.
+
+        Returns:
+            Each new cell's parent, unless the round is the last, and its share of that volume.
         """
+        return self._halve(self._longest_edges(cells, bisections), last)
+
+    def split_toward(
+        self, cells: np.ndarray, vertices: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Like `split`, for the edges at the vertices that a mask has, in a row for each cell."""
+        at_vertex = vertices[:, simplex.entities(self.coarse.dim, 1)].any(axis=2)
+        return self._halve(np.unique(self._edges(cells)[at_vertex]), last=False)
+
+    def _halve(self, edges: np.ndarray, last: bool) -> tuple[np.ndarray, np.ndarray]:
         assert not self._is_finished
         partitioner = None
         if last and self.coarse.comm.size > 1:
             mode = GhostMode.shared_facet if self.coarse.is_ghosted else GhostMode.none
             partitioner = compat.cell_partitioner(mode, _partition)
-        edges = self._longest_edges(cells, num_edges)
         self._twin, parents = compat.refine(self._twin, edges, partitioner)
         lineage = Lineage.of(self._twin, parents, may_have_moved=partitioner is not None)
         before, self._corners = lineage.inherit(self._corners), nodes.owned_nodes(self._twin)
         self.places = lineage.inherit(self.places)
         new = np.flatnonzero((before != self._corners).any(axis=(1, 2)))
-        self.places[new] = _halves(before[new].T, self._corners[new].T) @ self.places[new]
+        halves, shares = _halves(before[new].T, self._corners[new].T), np.ones(len(before))
+        self.places[new] = halves.T @ self.places[new]
+        shares[new] = np.abs(_determinants(halves[1:]))
         self.lineage, self._is_finished = lineage.after(self.lineage), last
+        return lineage.ancestors, shares
 
     def finish(self) -> Mesh:
         """End the rounds, and return the fine mesh, which covers the coarse one's domain."""
@@ -89,17 +108,20 @@ class Subdivision:
             return self._twin
         return nodes.on_ancestors(self._twin, self.coarse.mesh, self.lineage, self.places)
 
-    def _longest_edges(self, cells: np.ndarray, num_edges: np.ndarray | int) -> np.ndarray:
+    def _edges(self, cells: np.ndarray) -> np.ndarray:
         dim, topology = self.coarse.dim, self._twin.topology
-        ends = simplex.entities(dim, 1)
         topology.create_entities(1)
         topology.create_connectivity(dim, 1)
-        edges = topology.connectivity(dim, 1).array.reshape(-1, len(ends))[cells]
-        is_split = np.zeros(edges.max(initial=0) + 1, dtype=bool)
-        wanted = np.broadcast_to(num_edges, len(cells))
-        is_split[edges[wanted >= len(ends)]] = True
+        return topology.connectivity(dim, 1).array.reshape(-1, len(simplex.entities(dim, 1)))[cells]
 
-        some = np.flatnonzero(wanted < len(ends))
+    def _longest_edges(self, cells: np.ndarray, bisections: np.ndarray | int) -> np.ndarray:
+        dim, edges = self.coarse.dim, self._edges(cells)
+        ends = simplex.entities(dim, 1)
+        is_split = np.zeros(edges.max(initial=0) + 1, dtype=bool)
+        wanted = np.broadcast_to(bisections, len(cells))
+        is_split[edges[wanted >= dim]] = True
+
+        some = np.flatnonzero(wanted < dim)
         corners, edges, wanted = self._corners[cells[some]], edges[some], wanted[some]
         lengths = np.linalg.norm(corners[:, ends[:, 0]] - corners[:, ends[:, 1]], axis=2)
         # Ties go to the edge whose ends come last by their coordinates, as on any partition.
@@ -129,7 +151,7 @@ def _halves(parents: np.ndarray, children: np.ndarray) -> np.ndarray:
     """The barycentric coordinates of each child's vertices in its parent, which are 0, ½ or 1."""
     inverse = cofactors(parents) * (2 / _determinants(parents))
     reference = np.rint(np.einsum("ain,ivn->avn", inverse, children - parents[:, :1])) / 2
-    return np.ascontiguousarray(np.concatenate([1 - reference.sum(axis=0)[None], reference]).T)
+    return np.concatenate([1 - reference.sum(axis=0)[None], reference])
 
 
 def _partition(comm: MPI.Comm, num_parts: int, graph: compat.Graph, ghosting: bool) -> compat.Graph:

@@ -1,24 +1,23 @@
-"""The adaptive loop: solve, estimate, mark, refine."""
+"""The adaptive loop: solve, assess, refine."""
 
 import logging
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import count
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_equilibrated import methods
-from dolfinx_equilibrated.adaptivity.marking import check_theta, mark
-from dolfinx_equilibrated.adaptivity.refinement import carried, subdivide
-from dolfinx_equilibrated.adaptivity.target import Reason, Target, first_ratio
-from dolfinx_equilibrated.adaptivity.transfer import Transfer
-from dolfinx_equilibrated.estimation import Bounds, Estimate, error_bounds
-from dolfinx_equilibrated.estimation.bounds import check_boundable
+from dolfinx_equilibrated.adaptivity.assessment import Reason, check_positive
+from dolfinx_equilibrated.adaptivity.energy_target import EnergyTarget
+from dolfinx_equilibrated.adaptivity.marking import check_theta
+from dolfinx_equilibrated.adaptivity.refinement import carried
+from dolfinx_equilibrated.adaptivity.strategies import LongSteps, ShortSteps, Strategy, num_dofs
+from dolfinx_equilibrated.estimation import Bounds, Estimate
 from dolfinx_equilibrated.estimation.estimate import checked_estimate
-from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.methods import Method
 from dolfinx_equilibrated.problem import Problem, sampler_of
 from dolfinx_equilibrated.solvers import solve_from
@@ -26,6 +25,7 @@ from dolfinx_equilibrated.solvers import solve_from
 logger = logging.getLogger(__name__)
 
 _DEFAULT_MAX_DOFS = 2_000_000
+_DEFAULT_THETA = 0.25
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,10 @@ class Step:
         problem: The problem on this mesh.
         solution: Its discrete solution.
         estimate: The estimate of its error.
-        bounds: The guaranteed bounds, if they were computed.
+        bounds: The guaranteed bounds on its energy error, if the step has them.
         num_dofs: The number of unknowns on all ranks, with those on the boundary.
         reason: Why the run ends here, or `None` if it goes on.
+        excess: The error over what the tolerance allows, or `None` without a tolerance.
     """
 
     index: int
@@ -49,11 +50,17 @@ class Step:
     bounds: Bounds | None
     num_dofs: int
     reason: Reason | None
+    excess: float | None = field(default=None, kw_only=True)
 
     @property
     def converged(self) -> bool:
         """Whether the tolerance is met."""
         return self.reason == "tolerance"
+
+    @property
+    def certified(self) -> bool:
+        """Whether the tolerance is met by guaranteed bounds, and not only by estimates."""
+        return self.converged and self.bounds is not None
 
 
 def adapt(
@@ -62,7 +69,7 @@ def adapt(
     *,
     rtol: float | None = None,
     atol: float | None = None,
-    theta: float = 0.25,
+    theta: float | None = None,
     max_dofs: int | None = None,
     max_steps: int | None = None,
     certify: bool = True,
@@ -75,87 +82,69 @@ def adapt(
         method: The discretisation.
         rtol: The energy error to reach, relative to the exact solution's energy norm.
         atol: The energy error to reach. With both tolerances, either one suffices.
-        theta: The share of the squared estimate that is marked in each step.
+        theta: The share of the squared estimate whose cells are bisected in each step. If it is
+            left out, the loop plans a few long steps to the tolerance, or without one takes 0.25.
         max_dofs: No refinement goes past this many unknowns. With neither cap it is 2,000,000.
         max_steps: The most steps to yield.
         certify: Whether the guaranteed upper bound must meet the tolerance; the last step then
             has bounds. Otherwise the estimate decides, and it can be a third of the error.
         petsc_options: As for `solve`.
     """
-    methods.checked(method, sampler_of(problem).geometry.dim)
-    check_theta(theta)
+    dim = sampler_of(problem).geometry.dim
+    methods.checked(method, dim)
+    if theta is not None:
+        check_theta(theta)
     for name, value in {"rtol": rtol, "atol": atol}.items():
-        _check_positive(name, value, Real)
+        check_positive(name, value)
     for name, value in {"max_dofs": max_dofs, "max_steps": max_steps}.items():
-        _check_positive(name, value, Integral)
+        check_positive(name, value, Integral)
     if max_dofs is None and max_steps is None:
         max_dofs = _DEFAULT_MAX_DOFS
-    target = Target(rtol, atol, certify, first_ratio(problem, method))
-    return _steps(problem, method, target, theta, max_dofs or np.inf, max_steps, petsc_options)
-
-
-def _check_positive(name: str, value: Any, kind: type) -> None:
-    if value is None:
-        return
-    if not isinstance(value, Real) or isinstance(value, bool):
-        raise TypeError(f"{name} must be a number or None, not {value!r}.")
-    if not 0 < float(value) < np.inf or (kind is Integral and value % 1):
-        wanted = "whole number" if kind is Integral else "finite number"
-        raise ValueError(f"{name} must be a positive {wanted} or None, not {value}.")
+    has_long_steps = theta is None and (rtol is not None or atol is not None)
+    target = EnergyTarget(rtol, atol, certify, has_long_steps=has_long_steps)
+    strategy: Strategy = (
+        LongSteps(method, dim, max_dofs or np.inf)
+        if has_long_steps
+        else ShortSteps(method, theta or _DEFAULT_THETA, max_dofs or np.inf)
+    )
+    return _steps(problem, method, target, strategy, max_steps, petsc_options)
 
 
 def _steps(
     problem: Problem,
     method: Method,
-    target: Target,
-    theta: float,
-    max_dofs: float,
+    target: EnergyTarget,
+    strategy: Strategy,
     max_steps: int | None,
     petsc_options: Mapping[str, Any] | None,
 ) -> Iterator[Step]:
     guess = None
     for index in count():
         data = sampler_of(problem).data(method.degree)
-        geometry = data.geometry
+        size = num_dofs(data.geometry, method)
         uh = solve_from(data, method, guess, petsc_options)
         result = checked_estimate(data, method, uh)
-        if index == 0 and target.certify:
-            check_boundable(data, result._u)
-        reason, bounds, values = target.assess(problem, method, uh, result)
-        if not reason and index + 1 == max_steps:
-            reason = "max_steps"
-        if not reason:
-            # With nothing to go by, every cell is as good as another.
-            cells = mark(geometry.comm, values + 1e-300, theta)
-            subdivision = subdivide(problem)
-            if geometry.comm.allreduce(subdivision.is_too_fine(cells).sum()):
-                reason = "resolution"
-            else:
-                subdivision.split(cells, 1, last=True)
-                transfer = Transfer(subdivision)
-                finer = carried(problem, transfer)
-                guess = transfer.polynomial(result._u, method.degree)
-                reason = "max_dofs" if _num_dofs(transfer.fine, method) > max_dofs else None
-                on_finer = method._carried(transfer.carrier())
-                del transfer, subdivision
-        if reason and target.certify and bounds is None:
-            bounds = error_bounds(problem, uh, method)
-            reason = "tolerance" if bounds.upper <= target.allowed(result.energy_norm) else reason
-        step = Step(index, problem, uh, result, bounds, _num_dofs(geometry, method), reason)
-        if geometry.comm.rank == 0:
-            logger.info("Step %d: %d unknowns, estimate %.3e", index, step.num_dofs, result.eta)
-            if reason:
-                logger.info("The adaptive loop ends: %s.", reason)
+        if index == 0:
+            target.start(problem, method, result)
+        found = target.assess(problem, method, uh, result, size)
+        outcome = found.reason or (
+            "max_steps" if index + 1 == max_steps else strategy.refine(problem, found)
+        )
+        if isinstance(outcome, str):
+            found = target.conclude(problem, method, uh, result, replace(found, reason=outcome))
+        else:
+            # Before the caller sees this step, and can change the data behind it.
+            finer, on_finer = carried(problem, outcome), method._carried(outcome.carrier())
+            guess = outcome.polynomial(result._u, method.degree)
+        del outcome
+        step = Step(
+            index, problem, uh, result, found.bounds, size, found.reason, excess=found.excess
+        )
+        if data.comm.rank == 0:
+            logger.info("Step %d: %d unknowns, estimate %.3e", index, size, result.eta)
+            if step.reason:
+                logger.info("The adaptive loop ends: %s.", step.reason)
         yield step
-        if reason:
+        if step.reason:
             return
         problem, method = finer, on_finer
-
-
-def _num_dofs(geometry: Geometry, method: Method) -> int:
-    per_entity = [dofs[0] for dofs in method._element(geometry.dim).num_entity_dofs]
-    return sum(
-        number * geometry.comm.allreduce(geometry.halo(dim).num_owned)
-        for dim, number in enumerate(per_entity)
-        if number
-    )

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from dolfinx_equilibrated.adaptivity.bisection import Subdivision
 from dolfinx_equilibrated.adaptivity.metric import isotropic_axes
 from dolfinx_equilibrated.adaptivity.transfer import Transfer
-from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import refuse, together, total
 from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.problem import Problem, sampler_of
@@ -33,16 +32,16 @@ def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
     """
     subdivision = subdivide(problem)
     geometry = subdivision.coarse
-    marked, num_edges = _owned_cells(geometry, cells), 1
+    marked, bisections = _owned_cells(geometry, cells), 1
     if marked is None:
-        marked, num_edges = np.arange(geometry.num_cells), len(simplex.entities(geometry.dim, 1))
+        marked, bisections = np.arange(geometry.num_cells), geometry.dim
     refuse(
         geometry.comm,
         subdivision.is_too_fine(marked).any(),
         "Some cells have reached the resolution of their coordinates and cannot be split. "
         "Move the origin to the singularity, where floating-point numbers are dense.",
     )
-    subdivision.split(marked, num_edges, last=True)
+    subdivision.split(marked, bisections, last=True)
     return carried(problem, Transfer(subdivision))
 
 
