@@ -9,6 +9,8 @@ from dolfinx_equilibrated.core.dependencies import import_h5py
 # The package has now loaded MPI, which DOLFINx's wheel needs first. meshio needs this.
 import_h5py()
 
+pytest_plugins = ["cli_support"]
+
 
 def pytest_addoption(parser):
     parser.addoption("--cases", type=int, default=60, help="cases in the bounds' property test")

@@ -2,72 +2,21 @@
 
 import contextlib
 import csv
-import json
 import os
 import pty
 import re
-import shlex
+import resource
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
-from cli_cases import LAYERS, NAMES, TORSION, TORSION_ENERGY, shared_folder, write_case
+from cli_cases import LAYERS, NAMES, TORSION, TORSION_ENERGY, write_case
+from cli_support import COMM, COMMAND, RESULTS, ROOT, RUN, column, contents, mpirun, read
 
-import dolfinx_equilibrated as deq
-from dolfinx_equilibrated.cli import main
 from dolfinx_equilibrated.cli.folder import ResultsFolder
-
-COMM = MPI.COMM_WORLD
-ROOT = Path(__file__).parents[1]
-COMMAND = [sys.executable, "-m", "dolfinx_equilibrated"]
-RUN = "run problem.toml --no-pictures "
-RESULTS = Path("results/problem")
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(shared_folder(tmp_path))
-    monkeypatch.setenv("PYTHONPATH", str(Path(deq.__file__).parents[1]), prepend=os.pathsep)
-    return Path.cwd()
-
-
-@pytest.fixture
-def command(capsys):
-    """Run in this process, check the exit code, and return all that was shown."""
-
-    def command(arguments, expected=0):
-        COMM.barrier()
-        code = main(shlex.split(arguments))
-        shown = COMM.allgather("".join(capsys.readouterr()))
-        assert code == expected, shown[0]
-        assert not any(shown[1:])
-        assert "Traceback" not in shown[0]
-        return shown[0]
-
-    return command
-
-
-def mpirun(ranks, arguments, command=COMMAND):
-    launcher = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
-    line = [launcher, "-n", str(ranks), *command, *shlex.split(arguments)]
-    return subprocess.run(line, capture_output=True, text=True, timeout=200)
-
-
-def read(name, results=RESULTS):
-    return json.loads((results / name).read_text())
-
-
-def column(name, results=RESULTS):
-    return [row[name] for row in read("history.json", results)["steps"]]
-
-
-def contents(results=RESULTS):
-    return {path: path.read_bytes() for path in results.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parallel
@@ -79,7 +28,7 @@ def test_layers_in_series_give_their_flux(folder, command, method):
     fluxes = {flux["name"]: flux["outward_flux"] for flux in summary["boundaries"]}
     assert fluxes == pytest.approx({"left": -1.5, "right": 1.5, "top": 0}, abs=1e-9)
     assert summary["energy_norm"] ** 2 == pytest.approx(1.5)
-    assert re.search(r"left +-1.500000e\+00\n +right +1.500000e\+00", shown)
+    assert re.search(r"left +-1.5 .*\n +right +1.5 ", shown)
     assert re.search(r"any other boundary +no flux", shown)
     assert "\x1b" not in shown
 
@@ -106,7 +55,8 @@ def test_a_benchmark_gets_its_true_error_and_pictures(command):
     assert sum(flux["outward_flux"] for flux in summary["boundaries"]) == pytest.approx(-2 * 3)
     assert {path.name for path in Path("my résults").iterdir()} == {
         "checkpoint", "summary.json", "history.csv", "history.json", "fluxes.csv", "solution.vtu",
-        "convergence.png", "mesh.png", "solution.png", "indicators.png",
+        "convergence.png", "mesh.png", "solution.png", "indicators.png", "model.png", "flux.png",
+        "report.html",
     }  # fmt: skip
 
 
@@ -116,7 +66,7 @@ def test_without_the_plot_extra_pictures_are_skipped(folder, command, monkeypatc
     monkeypatch.setitem(sys.modules, missing, None)
     write_case(folder, LAYERS)
     assert re.search(r"Skipped pictures.*\[plot\]", command("run problem.toml"))
-    assert (RESULTS / "solution.vtu").exists() and not (RESULTS / "mesh.png").exists()
+    assert (RESULTS / "report.html").exists() and not (RESULTS / "mesh.png").exists()
 
 
 @pytest.mark.parallel
@@ -163,7 +113,7 @@ def test_bad_input(folder, command, arguments, message):
 @pytest.mark.parallel
 def test_earlier_results_go_only_when_asked(folder, command):
     write_case(folder, TORSION)
-    assert "NOT reached" in command(RUN + "--max-steps 3", expected=3)
+    assert "NOT reached" in command(RUN + "--max-steps 3 --rtol 1e-3", expected=3)
     assert read("summary.json")["reason"] == "max_steps"
     for name in ("notes.txt", "mesh.png"):
         (RESULTS / name).write_text("mine")
@@ -189,7 +139,7 @@ def test_earlier_results_go_only_when_asked(folder, command):
 
 def test_a_killed_run_continues_on_other_numbers_of_ranks(folder, command):
     write_case(folder, TORSION)
-    line = [*COMMAND, *RUN.split(), "--rtol", "1e-3", "--resume"]
+    line = [*COMMAND, *RUN.split(), "--rtol", "1e-3", "--theta", "0.25", "--resume"]
     with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as process:
         next(row for row in process.stdout if row.split()[:1] == ["1"])
         process.kill()
@@ -203,7 +153,7 @@ def test_a_killed_run_continues_on_other_numbers_of_ranks(folder, command):
     assert read("summary.json")["settings"]["rtol"] == 1e-3
     assert not list(RESULTS.rglob(".*"))
 
-    command(RUN + f"--rtol 1e-3 --max-steps {done + 3} --output whole", expected=3)
+    command(RUN + f"--rtol 1e-3 --theta 0.25 --max-steps {done + 3} --output whole", expected=3)
     for name in ("step", "num_dofs", "eta"):
         assert column(name) == pytest.approx(column(name, Path("whole")))
 
@@ -256,13 +206,15 @@ def test_a_closed_pipe_does_not_stop_the_run(folder):
     assert read("summary.json")["converged"]
 
 
-def test_the_problem_files_in_the_manual_run(folder, command):
-    pages = "".join(
-        (ROOT / f"docs/{name}.md").read_text() for name in ("command-line", "problem-file")
-    )
-    examples = re.findall(r"```toml\n(.*?)```", pages, re.DOTALL)
-    assert len(examples) >= 2
-    for example in examples:
-        write_case(folder, example)
-        command(RUN + "--rtol 0.3 --overwrite")
-        assert read("summary.json")["energy_norm"] > 0
+def test_a_full_disk_fails_with_the_path_and_leaves_a_run_to_resume(folder, command):
+    write_case(folder, TORSION)
+    command(RUN + "--max-steps 1", expected=3)  # This compiles, which writes files too.
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        shown = command(RUN + "--rtol 1e-3 --overwrite", expected=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert f"Error: Cannot write {RESULTS}/checkpoint/" in shown
+    done = len(read("checkpoint/state.json")["history"])
+    assert f"Resuming at step {done - 1}." in command(RUN + "--resume --rtol 0.1")

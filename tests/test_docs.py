@@ -29,7 +29,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     COMM.barrier()
     monkeypatch.chdir(folder)
     names = {}
-    for example in examples(page):
+    for example in 2 * examples(page):  # A second run meets the files of the first.
         exec(compile(example, page.name, "exec"), names)
     assert names["deq"] is deq
 

@@ -13,7 +13,7 @@ from dolfinx_equilibrated.cli.jobs import BENCHMARKS
 from dolfinx_equilibrated.problemfiles.settings import SETTINGS, checked
 
 _NAME = "dolfinx-equilibrated"
-_EXIT_CODES = "exit codes: 0 certified, 1 failed, 2 bad input, 3 tolerance not reached"
+_EXIT_CODES = "exit codes: 0 goal met, 1 failed, 2 bad input, 3 results written but goal not met"
 
 
 def parse(argv: Sequence[str] | None, silent: bool) -> argparse.Namespace:
@@ -30,8 +30,8 @@ def parse(argv: Sequence[str] | None, silent: bool) -> argparse.Namespace:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=_NAME,
-        description="Solve -div(A grad u) = f, and refine the mesh until a guaranteed bound on "
-        "the error meets the tolerance. It runs the same under mpirun.",
+        description="Solve -div(A grad u) = f, and refine the mesh until a guaranteed bound "
+        "on the error meets the tolerance. It runs the same under mpirun.",
         epilog=_EXIT_CODES,
         allow_abbrev=False,
     )

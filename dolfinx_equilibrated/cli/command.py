@@ -14,6 +14,7 @@ from dolfinx_equilibrated import ConvergenceError, EquilibrationError
 from dolfinx_equilibrated.cli import jobs
 from dolfinx_equilibrated.cli.arguments import parse
 from dolfinx_equilibrated.cli.folder import ResultsFolder
+from dolfinx_equilibrated.cli.journal import Journal
 from dolfinx_equilibrated.cli.run import Run
 from dolfinx_equilibrated.cli.terminal import Terminal, complain
 from dolfinx_equilibrated.core import interrupts
@@ -43,13 +44,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     run = None
     try:
         interrupts.raise_as_usual()
-        with Terminal(comm) as terminal, ExitStack() as cleanup:
+        terminal = Terminal(comm)
+        with terminal, Journal(terminal) as journal, ExitStack() as cleanup:
             load = jobs.from_file if arguments.command == "run" else jobs.from_benchmark
             job = load(arguments.source, comm)
             folder = ResultsFolder(arguments.output or job.default_output, comm)
             cleanup.enter_context(folder.claimed(arguments.resume, arguments.overwrite))
-            run = Run(job, folder, arguments.options, arguments.resume)
-            converged = run.execute(terminal, arguments.pictures)
+            run = Run(job, folder, arguments.options, arguments.resume, terminal, journal)
+            converged = run.execute(arguments.pictures)
         return Exit.CERTIFIED if converged else Exit.NOT_REACHED
     except KeyboardInterrupt:
         complain("Interrupted. Add --resume to continue from the last complete step.")

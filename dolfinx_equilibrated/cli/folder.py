@@ -1,24 +1,23 @@
 """The folder of a run's results: which files are ours, and when they may go."""
 
 import fcntl
+import json
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
 
+from dolfinx_equilibrated.cli.drawings import CAPTIONS
 from dolfinx_equilibrated.core.parallel import together
 from dolfinx_equilibrated.results.checkpoint import STATE_FILE
-from dolfinx_equilibrated.results.files import DRAFT_PREFIX
+from dolfinx_equilibrated.results.files import DRAFT_PREFIX, Record
 
 _STATE = f"checkpoint/{STATE_FILE}"
 # The summary is written after the other numbers and removed before them, so it vouches for them.
-_ANSWER = (
-    "summary.json", "solution.vtu", "fluxes.csv",
-    "convergence.png", "mesh.png", "solution.png", "indicators.png",
-)  # fmt: skip
-_ALL = (_STATE, *_ANSWER, "history.csv", "history.json")
+_ANSWER = ("report.html", "summary.json", "solution.vtu", "fluxes.csv")
+_ALL = (_STATE, *_ANSWER, *CAPTIONS, "history.csv", "history.json")
 
 
 class ResultsFolder:
@@ -49,9 +48,23 @@ class ResultsFolder:
         """Remove what an earlier run left, so that none of it passes for this run's."""
         self._remove(_ALL)
 
-    def remove_answer(self) -> None:
+    def shows_the_same(self, summary: Record) -> bool:
+        """Whether the folder's results are of this summary's step and quantities. Collective."""
+
+        def subject(results: Record) -> list:
+            wanted = {name: q["description"] for name, q in results.get("quantities", {}).items()}
+            return [results["step"], results["num_cells"], wanted]
+
+        is_same = False
+        if self._comm.rank == 0:
+            with suppress(OSError, ValueError, KeyError, AttributeError, TypeError):
+                stored = json.loads((self.path / "summary.json").read_bytes())
+                is_same = subject(stored) == subject(summary)
+        return self._comm.bcast(is_same)
+
+    def remove_answer(self, keep_pictures: bool) -> None:
         """Remove what was written at the end of the run that this one continues."""
-        self._remove(_ANSWER)
+        self._remove(_ANSWER if keep_pictures else (*_ANSWER, *CAPTIONS))
 
     def _remove(self, names: Iterable[str]) -> None:
         with together(self._comm):

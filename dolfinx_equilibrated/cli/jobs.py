@@ -1,23 +1,27 @@
 """What the command can solve: a problem file, or a benchmark."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import entities_to_geometry
+from dolfinx.mesh import exterior_facet_indices
 
 from dolfinx_equilibrated import Problem, benchmarks
+from dolfinx_equilibrated.cli.identity import identity_of
 from dolfinx_equilibrated.core.names import quoted, suggestion
-from dolfinx_equilibrated.problemfiles.formulas import Formula
+from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.problemfiles.groups import Groups
 from dolfinx_equilibrated.problemfiles.read import read_problem_file
-from dolfinx_equilibrated.results.cellwise import owned_nodes
+from dolfinx_equilibrated.results.files import Record
+from dolfinx_equilibrated.results.parts import Group, Parts
 
 BENCHMARKS = tuple(name for name in benchmarks.__all__ if name.islower())
+
+_BENCHMARK_BOUNDARIES = (Group("outside", 1, (1,)), Group("re-entrant sides", 2, (2,)))
 
 
 @dataclass(frozen=True)
@@ -27,19 +31,29 @@ class Job:
     Attributes:
         name: What to call it.
         problem: The problem, on its first mesh.
-        identity: What tells it from other problems, in JSON's types.
-        boundaries: The names of facet tags.
-        materials: The names of cell tags.
+        identity: What tells it from other problems.
+        boundaries: The groups of facets that lie wholly on the boundary.
+        materials: The groups of cells.
         settings: Those that come with it.
+        stated: The data that a problem file gives, with groups by name.
+        quantities: The numbers that are wanted, by name.
+        descriptions: What each of them is, in words.
+        notes: What was done to the mesh when it was read.
+        files: The problem file and the mesh's files.
         true_error: A function of the solution, if the exact one is known.
     """
 
     name: str
     problem: Problem
-    identity: dict[str, Any]
-    boundaries: dict[int, str]
-    materials: dict[int, str] = field(default_factory=dict)
-    settings: dict[str, Any] = field(default_factory=dict)
+    identity: Record
+    boundaries: Sequence[Group]
+    materials: Sequence[Group] = ()
+    settings: Record = field(default_factory=dict)
+    stated: Record = field(default_factory=dict)
+    quantities: Mapping[str, object] = field(default_factory=dict)
+    descriptions: Mapping[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    files: Sequence[Path] = ()
     true_error: Callable[[fem.Function], float] | None = None
 
     @property
@@ -47,16 +61,28 @@ class Job:
         """The folder for results, unless the user names one."""
         return Path("results", self.name)
 
+    def parts_of(self, problem: Problem) -> Parts:
+        """Return the job's groups on the mesh of one of its steps. Collective."""
+        tags = problem.cell_tags, problem.facet_tags
+        return Parts(problem.mesh, *tags, self.materials, self.boundaries)
+
 
 def from_file(source: str, comm: MPI.Comm) -> Job:
     """Read a problem file."""
     path = Path(source)
     file = read_problem_file(path, comm)
-    problem = file.problem
-    data = {key: _plain(getattr(problem, key)) for key in ("A", "f", "dirichlet", "neumann")}
-    identity = {"mesh": _fingerprint(problem), **data}
     return Job(
-        path.stem, problem, identity, file.boundaries.names, file.materials.names, file.settings
+        path.stem,
+        file.problem,
+        identity_of(file.problem),
+        _on_the_boundary(file.problem, _listed(file.boundaries)),
+        _listed(file.materials),
+        file.settings,
+        file.stated,
+        file.quantities,
+        file.descriptions,
+        file.notes,
+        (path, *file.mesh_files),
     )
 
 
@@ -66,39 +92,27 @@ def from_benchmark(source: str, comm: MPI.Comm) -> Job:
     if name not in BENCHMARKS:
         raise ValueError(f"There is no benchmark {quoted(source)}. {suggestion(name, BENCHMARKS)}")
     benchmark = getattr(benchmarks, name)(comm)
-    boundaries = {1: "outside", 2: "re-entrant sides"}
+    boundaries = _on_the_boundary(benchmark.problem, _BENCHMARK_BOUNDARIES)
     return Job(name, benchmark.problem, {"benchmark": name}, boundaries, true_error=benchmark.error)
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {str(tag): _plain(entry) for tag, entry in value.items()}
-    return value.text if isinstance(value, Formula) else np.asarray(value).tolist()
+def _listed(groups: Groups) -> list[Group]:
+    return [Group(name, groups.numbers[name], tags) for name, tags in groups.tags.items()]
 
 
-def _fingerprint(problem: Problem) -> str:
-    """Hash the cells and tags by their coordinates, in a way that no numbering can change."""
-    mesh = problem.mesh
-    tdim = mesh.topology.dim
-    result = int(_hashes(mesh.geometry.x[owned_nodes(mesh)]).sum())
-    for tags in (problem.cell_tags, problem.facet_tags):
-        if tags is not None:
-            mesh.topology.create_connectivity(tags.dim, tdim)
-            mesh.topology.create_connectivity(tdim, tags.dim)
-            owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
-            nodes = entities_to_geometry(mesh, tags.dim, tags.indices[owned])
-            values = tags.values[owned].astype(np.uint64)
-            result += int(_mixed(_hashes(mesh.geometry.x[nodes]) + values).sum())
-    return f"{mesh.comm.allreduce(result) % 2**64:016x}"
+def _on_the_boundary(problem: Problem, groups: Iterable[Group]) -> list[Group]:
+    """Return the groups that have boundary facets and no others. Collective."""
+    tags, topology = problem.facet_tags, problem.mesh.topology
+    if tags is None:
+        return []
+    topology.create_connectivity(tags.dim, topology.dim)
+    owned = tags.indices < topology.index_map(tags.dim).size_local
+    outer = np.isin(tags.indices, exterior_facet_indices(topology))
+    present = [np.unique(tags.values[chosen]) for chosen in (outer, owned & ~outer)]
 
+    def lies_outside(group: Group) -> bool:
+        found = [np.isin(group.tags, values).any() for values in present]
+        outside, inside = total(problem.mesh.comm, found) > 0
+        return outside and not inside
 
-def _hashes(simplices: np.ndarray) -> np.ndarray:
-    x, y, z = np.moveaxis(simplices.view(np.uint64), 2, 0)
-    return _mixed(_mixed(x + _mixed(y + _mixed(z))).sum(axis=1))
-
-
-def _mixed(bits: np.ndarray) -> np.ndarray:
-    """Spread each bit over all 64, by multiplying with 2⁶⁴ over the golden ratio and folding."""
-    for _ in range(2):
-        bits = ((bits ^ bits >> 32) + 1) * np.uint64(0x9E3779B97F4A7C15)
-    return bits
+    return list(filter(lies_outside, groups))

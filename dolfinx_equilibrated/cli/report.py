@@ -1,124 +1,142 @@
-"""The words and tables that the command shows, as lines of plain text."""
+"""`report.html`: one page with the answer, the model and the pictures, which loads nothing else."""
 
-import math
-from collections.abc import Iterator, Mapping
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
-from typing import Any
+import base64
+import html
+from collections.abc import Iterable, Iterator, Sequence
+from importlib import resources
+from pathlib import Path
 
-from rich.cells import cell_len
+from mpi4py import MPI
 
-from dolfinx_equilibrated.cli.jobs import Job
+from dolfinx_equilibrated.cli import tables, verdict
+from dolfinx_equilibrated.cli.drawings import CAPTIONS
 from dolfinx_equilibrated.core.names import printable
-from dolfinx_equilibrated.problemfiles.formulas import Formula
-from dolfinx_equilibrated.problemfiles.settings import METHODS
+from dolfinx_equilibrated.results.figures import DOTS_PER_INCH
+from dolfinx_equilibrated.results.files import Record, write_once
 
-_COLUMNS = {"step": 4, "unknowns": 10, "estimate": 10, "relative": 9, "lower": 10, "upper": 10}
-_ERROR_COLUMN, _TIME_COLUMN = {"true error": 10}, {"seconds": 8}
-_REASONS = {
-    "max_dofs": "the limit on unknowns. To go on, add --resume and a larger --max-dofs.",
-    "max_steps": "the limit on steps. To go on, add --resume and a larger --max-steps.",
-    "resolution": "cells as small as their coordinates can resolve. Try a higher --degree.",
-}
-
-
-def method(settings: Mapping[str, Any]) -> str:
-    """Name the discretisation."""
-    return f"{METHODS[settings['method']]}({settings['degree']})"
-
-
-def opening(job: Job, boundaries: dict[int, str], settings: dict[str, Any]) -> Iterator[str]:
-    """Say what was understood, so that a slip shows before the run takes long."""
-    problem, mesh = job.problem, job.problem.mesh
-    tdim, ranks = mesh.topology.dim, mesh.comm.size
-    shape = "triangles" if tdim == 2 else "tetrahedra"
-    cells = f"{mesh.topology.index_map(tdim).size_global:,} {shape}"
-    yield f"{job.name}: {cells}, {method(settings)}, {ranks} rank{'s' * (ranks > 1)}"
-    if job.true_error is None:
-        conditions, rest = [], "no flux"
-        for unknown, data in (("u", problem.dirichlet), ("outward flux", problem.neumann)):
-            if isinstance(data, Mapping):
-                conditions += [(boundaries[tag], _equation(unknown, data[tag])) for tag in data]
-            elif data is not None:
-                rest = _equation(unknown, data)
-        yield from _aligned(
-            [*conditions, ("any other boundary" if conditions else "boundary", rest)]
-        )
-    goals = [f"{100 * settings['rtol']:g}% of the solution"] if settings["rtol"] else []
-    goals += [f"{settings['atol']:g}"] if settings["atol"] else []
-    yield f"Goal: an error of at most {' or '.join(goals)}, in the energy norm"
+_PNG_WIDTH = slice(16, 20)  # the bytes that hold it
+_CSS_PIXELS_PER_INCH = 96
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_EQUATION = (
+    "The equation is -div(A grad u) = f, with the conductivity A and the source f. "
+    "Where f is not listed, it is zero. The flux is -A grad u."
+)
+_ON_BOUNDARIES = (
+    "A negative flow goes into the body. The least, mean and greatest u are those of the computed "
+    "solution, and have no interval."
+)
+_ON_ENERGY = (
+    "The energy norm measures the error of the gradient over the whole body, weighted by the "
+    "conductivity. Its bounds are guaranteed, but they are no bounds on single values or flows."
+)
+_ON_ESTIMATES = "The estimate guides the refinement, and is no bound."
 
 
-def _equation(unknown: str, value: float | Formula) -> str:
-    text = " ".join(value.text.split()) if isinstance(value, Formula) else f"{value:.15g}"
-    return f"{unknown} = {text}"
+def write_report(folder: Path, summary: Record, history: Sequence[Record], comm: MPI.Comm) -> None:
+    """Write the report, with whichever pictures the folder has."""
+
+    def write(draft: Path) -> None:
+        draft.write_text("\n".join(_page(folder, summary, history)) + "\n", encoding="utf-8")
+
+    write_once(folder / "report.html", write, comm, overwrite=False)
 
 
-def table_header(with_error: bool) -> str:
-    """Return the head of the table of steps."""
-    columns = _columns(with_error)
-    return " ".join(name.rjust(width) for name, width in columns.items())
+def _page(folder: Path, summary: Record, history: Sequence[Record]) -> Iterator[str]:
+    model = summary["model"]
+    style = resources.files("dolfinx_equilibrated.cli").joinpath("report.css").read_text("utf-8")
+    yield '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">'
+    yield f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+    yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
+    yield _element("title", f"{model['name']}: report")
+    yield f"<style>\n{style}</style>\n</head>\n<body>"
+    yield _element("h1", model["name"])
+    versions = " with ".join(" ".join(program) for program in model["program"].items())
+    yield _element("p", f"Computed on {model['date'][:10]} by {versions}", "aside")
+    yield from _answer(summary)
+    yield from _model(summary)
+    yield from _figures(folder, "model.png")
+    yield from _convergence(summary, history)
+    yield from _figures(folder, "quantities.png", "convergence.png")
+    if pictures := list(_figures(folder, "solution.png", "flux.png", "mesh.png", "indicators.png")):
+        yield from (_element("h2", "Pictures"), *pictures)
+    yield "</body>\n</html>"
 
 
-def table_row(row: Mapping[str, Any]) -> str:
-    """Return a step's line of the table."""
-    cells = {
-        "step": str(row["step"]),
-        "unknowns": f"{row['num_dofs']:,}",
-        "estimate": f"{row['eta']:.3e}",
-        "relative": f"{row['eta'] / row['energy_norm']:.3%}" if row["energy_norm"] else "",
-        "lower": "" if row["lower"] is None else f"{_rounded(row['lower'], ROUND_FLOOR):.3e}",
-        "upper": "" if row["upper"] is None else f"{_rounded(row['upper'], ROUND_CEILING):.3e}",
-        "true error": f"{row.get('error', 0):.3e}",
-        "seconds": f"{row['seconds']:.1f}",
-    }
-    return " ".join(cells[name].rjust(width) for name, width in _columns("error" in row).items())
-
-
-def _columns(with_error: bool) -> dict[str, int]:
-    return _COLUMNS | (_ERROR_COLUMN if with_error else {}) | _TIME_COLUMN
-
-
-def progress(history: list[dict[str, Any]], settings: Mapping[str, Any]) -> float:
-    """Return how far the estimate has come toward the tolerance, on a logarithmic scale."""
-    first, last = history[0]["eta"], history[-1]["eta"]
-    goal = max((settings["rtol"] or 0) * history[-1]["energy_norm"], settings["atol"] or 0)
-    if last <= goal:
-        return 1.0
-    return math.log(first / last) / math.log(first / goal) if first > last and goal else 0.0
-
-
-def closing(summary: Mapping[str, Any]) -> Iterator[str]:
-    """State the bounds, whether they meet the tolerance, and the fluxes."""
-    lower, upper, norm = summary["lower"], summary["upper"], summary["energy_norm"]
-    if summary["converged"]:
-        yield f"Certified with {summary['num_dofs']:,} unknowns."
+def _answer(summary: Record) -> Iterator[str]:
+    yield _element("h2", "Answer")
+    standing = "certified" if summary["certified"] else "uncertified"
+    yield _element("p", summary["verdict"], f"verdict {standing}")
+    if summary["quantities"]:
+        yield _table(tables.quantities(summary), "answer")
+    if summary["boundaries"]:
+        yield _table(tables.boundaries(summary), "answer")
+        yield _element("p", _ON_BOUNDARIES, "aside")
+    for remark in (*verdict.reservations(summary), *summary["advice"]):
+        yield _element("p", remark)
+    if summary["warnings"]:
+        yield f'<div class="warnings"><h3>Warnings</h3>{_list(summary["warnings"])}</div>'
     else:
-        yield f"Tolerance NOT reached: stopped at {_REASONS[summary['reason']]}"
-    lines = [("error", _interval(lower, upper, ".3e"))]
-    if norm:
-        lines.append(
-            ("relative error", _interval(100 * lower / norm, 100 * upper / norm, ".4g", "%"))
-        )
-    if "error" in summary:
-        lines.append(("true error", f"{summary['error']:.3e}"))
-    yield from _aligned([*lines, ("energy norm of the solution", f"{norm:.6e}")])
-    if fluxes := summary["boundaries"]:
-        yield "Outward flux (it balances the source, but the bounds do not cover it)"
-        yield from _aligned([(flux["name"], f"{flux['outward_flux']: .6e}") for flux in fluxes])
+        yield _element("p", "There were no warnings.")
+    yield _element("h3", "What the intervals assume")
+    yield _list(summary["assumptions"])
 
 
-def _interval(lower: float, upper: float, form: str, unit: str = "") -> str:
-    low, high = _rounded(lower, ROUND_FLOOR), _rounded(upper, ROUND_CEILING)
-    return f"between {low:{form}}{unit} and {high:{form}}{unit}"
+def _model(summary: Record) -> Iterator[str]:
+    model = summary["model"]
+    yield _element("h2", "Model")
+    yield _element("p", _EQUATION)
+    facts = [["file", _file(file)] for file in model["files"]] or [["benchmark", model["name"]]]
+    facts += [["first mesh", tables.mesh(model)], ["extent", tables.extent(model)]]
+    yield _table(facts + [["note", note] for note in model["mesh"]["notes"]], "facts", False)
+    for table in (tables.materials(model), tables.conditions(model)):
+        if table[1:]:
+            yield _table(table)
 
 
-def _rounded(bound: float, direction: str) -> float:
-    """Round to four digits outward, so that what is shown is still a bound."""
-    return float(Context(prec=4, rounding=direction).create_decimal_from_float(bound))
+def _file(file: Record) -> str:
+    return file["path"] + (f" (SHA-256 {file['sha256'][:12]}…)" if file["sha256"] else "")
 
 
-def _aligned(pairs: list[tuple[str, str]]) -> Iterator[str]:
-    names = [printable(name) for name, _ in pairs]
-    width = max(map(cell_len, names))
-    for name, (_, text) in zip(names, pairs, strict=True):
-        yield f"  {name}{' ' * (width - cell_len(name))}  {text}"
+def _convergence(summary: Record, history: Sequence[Record]) -> Iterator[str]:
+    names = list(summary["quantities"])
+    yield _element("h2", "Convergence")
+    yield _element(
+        "p",
+        f"The goal was {summary['goal']}. The method was {verdict.method(summary['settings'])}.",
+    )
+    rows = [tables.step_row(row, names) for row in history]
+    yield _table([tables.step_head(names, "error" in summary), *rows], "steps")
+    if errors := tables.errors(summary):
+        yield _element("h3", "The last solution's error in the energy norm")
+        yield _table(errors, "facts", False)
+        yield _element("p", f"{_ON_ENERGY} {_ON_ESTIMATES}", "aside")
+
+
+def _figures(folder: Path, *names: str) -> Iterator[str]:
+    for name in names:
+        if (folder / name).exists():
+            content = (folder / name).read_bytes()
+            # At one scale for all, their lettering has one size.
+            width = int.from_bytes(content[_PNG_WIDTH]) * _CSS_PIXELS_PER_INCH // DOTS_PER_INCH
+            data = base64.b64encode(content).decode("ascii")
+            image = f'<img alt="{name}" width="{width}" src="data:image/png;base64,{data}">'
+            yield f"<figure>{image}{_element('figcaption', CAPTIONS[name])}</figure>"
+
+
+def _table(table: tables.Table, style: str = "", has_head: bool = True) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return f"<tr>{''.join(_element(tag, text) for text in cells)}</tr>\n"
+
+    head = f"<thead>{row(table[0], 'th')}</thead>" if has_head else ""
+    body = "".join(row(cells, "td") for cells in table[has_head:])
+    return f'<div class="scroll"><table class="{style}">{head}<tbody>{body}</tbody></table></div>'
+
+
+def _list(items: Iterable[str]) -> str:
+    return f"<ul>{''.join(_element('li', item) for item in items)}</ul>"
+
+
+def _element(tag: str, text: str, style: str = "") -> str:
+    """Return an element that holds plain text. All that comes from users passes through here."""
+    attribute = f' class="{style}"' if style else ""
+    return f"<{tag}{attribute}>{html.escape(printable(text))}</{tag}>"

@@ -1,17 +1,23 @@
 """One adaptive run: its settings, its steps and its files."""
 
+import math
 import time
-from typing import Any
+from collections.abc import Iterator
 
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated import io
-from dolfinx_equilibrated.cli import report
+from dolfinx_equilibrated.cli import lines, tables, verdict
+from dolfinx_equilibrated.cli.drawings import draw_all
 from dolfinx_equilibrated.cli.folder import ResultsFolder
 from dolfinx_equilibrated.cli.jobs import Job
-from dolfinx_equilibrated.cli.summary import boundary_tags, write_summary
+from dolfinx_equilibrated.cli.journal import Journal
+from dolfinx_equilibrated.cli.model import describe
+from dolfinx_equilibrated.cli.report import write_report
+from dolfinx_equilibrated.cli.summary import summarise, write_summary
 from dolfinx_equilibrated.cli.terminal import Terminal
-from dolfinx_equilibrated.problemfiles.settings import METHODS, SETTINGS, overridden
+from dolfinx_equilibrated.problemfiles.settings import METHODS, completed, overridden
 from dolfinx_equilibrated.results.checkpoint import State, read_checkpoint, write_checkpoint
+from dolfinx_equilibrated.results.files import Record
 
 _LOOP_SETTINGS = ("rtol", "atol", "theta", "max_dofs", "max_steps")
 
@@ -20,95 +26,124 @@ class Run:
     """A job that starts afresh or from a checkpoint. Making one changes no file."""
 
     def __init__(
-        self, job: Job, folder: ResultsFolder, options: dict[str, Any], resume: bool
+        self,
+        job: Job,
+        folder: ResultsFolder,
+        options: Record,
+        resume: bool,
+        terminal: Terminal,
+        journal: Journal,
     ) -> None:
         self._job, self._folder, self._comm = job, folder, job.problem.mesh.comm
+        self._terminal, self._journal = terminal, journal
         self._problem, earlier = job.problem, None
         if resume and folder.has_checkpoint():
             self._problem, earlier = read_checkpoint(folder.checkpoint, job.problem, job.identity)
             options = overridden(earlier.options, options)
-        defaults = {name: setting.default for name, setting in SETTINGS.items()}
-        self._settings = overridden(overridden(defaults, job.settings), options)
+            journal.recall(earlier.warnings)
+        chosen = overridden(job.settings, options)
+        self._settings = completed(
+            (earlier.method if earlier else {}) | chosen, bool(job.quantities)
+        )
         self._method = getattr(deq, METHODS[self._settings["method"]])(self._settings["degree"])
         method = {name: self._settings[name] for name in ("method", "degree")}
         if earlier and earlier.method != method:
             raise ValueError(
-                f"The run in {folder.path} uses {report.method(earlier.method)}, and cannot "
-                f"continue with {report.method(method)}. Use --overwrite or another --output."
+                f"The run in {folder.path} uses {verdict.method(earlier.method)}, and cannot "
+                f"continue with {verdict.method(method)}. Use --overwrite or another --output."
             )
         self._resumed = earlier is not None
-        # A checkpoint holds no solution, so its step is taken again.
-        self._state = State(job.identity, method, options, earlier.history[:-1] if earlier else [])
+        self._history = _still_valid(earlier, job) if earlier else []
+        self._state = State(
+            job.identity, method, options, self._history, (), dict(job.descriptions)
+        )
 
-    def execute(self, terminal: Terminal, pictures: bool) -> bool:
-        """Adapt, write all results, and return whether the tolerance was certified."""
-        job, folder, history = self._job, self._folder, self._state.history
-        boundaries = {
-            tag: job.boundaries[tag] for tag in boundary_tags(job.problem, job.boundaries)
-        }
-        terminal.say(*report.opening(job, boundaries, self._settings))
+    def execute(self, pictures: bool) -> bool:
+        """Adapt, write all results, and return whether the goal is met."""
+        job, folder, terminal = self._job, self._folder, self._terminal
+        model, goal = describe(job), verdict.goal(self._settings, dict(job.quantities))
+        terminal.say(*lines.opening(model, self._settings, goal))
         if self._resumed:
-            terminal.say(f"Resuming at step {len(history)}.")
+            terminal.say(f"Resuming at step {len(self._history)}.")
         terminal.say("")
-        step = self._adapt(terminal)
+        step = self._adapt()
 
         terminal.show_progress("Writing results", 1.0)
-        folder.remove_answer()
+        parts = job.parts_of(step.problem)
+        summary = summarise(job, step, parts, self._history[-1], self._settings)
+        summary |= {"model": model, "goal": goal, "warnings": self._journal.warnings}
+        summary |= {
+            "verdict": verdict.headline(summary),
+            "assumptions": verdict.assumptions(model),
+            "advice": list(verdict.advice(summary, step.excess)),
+        }
+        folder.remove_answer(keep_pictures=not pictures and folder.shows_the_same(summary))
         io.write_solution(
             folder.path / "solution.vtu", step.problem, step.solution, step.estimate, step.bounds
         )
-        summary = write_summary(folder.path, step, history[-1], boundaries, self._settings)
-        terminal.say("", *report.closing(summary), "")
+        write_summary(folder.path, summary, self._comm)
+        terminal.say("", *lines.closing(summary), "")
         if pictures:
             terminal.show_progress("Drawing pictures", 1.0)
             try:
-                self._draw(step)
+                draw_all(folder.path, step, parts, summary, self._history)
             except ImportError as error:
                 terminal.say(f"Skipped pictures. {error}")
-        terminal.say(f"Results are in {folder.path}")
-        return step.converged
+        write_report(folder.path, summary, self._history, self._comm)
+        terminal.say(f"Results are in {folder.path}. Start with report.html.")
+        return summary["converged"]
 
-    def _adapt(self, terminal: Terminal) -> deq.Step:
+    def _adapt(self) -> deq.Step:
         """Take and record the steps, and return the last."""
-        history, true_error = self._state.history, self._job.true_error
-        limits = {name: self._settings[name] for name in _LOOP_SETTINGS}
-        if limits["max_steps"] is not None:
-            limits["max_steps"] = max(limits["max_steps"] - len(history), 1)
-        steps = deq.adapt(self._problem, self._method, **limits)
-        terminal.say(report.table_header(with_error=true_error is not None))
-        terminal.say(*map(report.table_row, history))
-        terminal.show_progress(f"Step {len(history)}", 0.0)
+        history, true_error, terminal = self._history, self._job.true_error, self._terminal
+        names = list(self._job.quantities)
         start = time.perf_counter() - (history[-1]["seconds"] if history else 0.0)
-        for step in steps:
+        terminal.show_progress(f"Step {len(history)}", 0.0)
+        self._journal.step = len(history)
+        for step in self._steps():
+            if step.index == 0:
+                rows = [tables.step_row(row, names) for row in history]
+                head, first_excess = tables.step_head(names, bool(true_error)), step.excess
+                terminal.say(*(lines.step_line(cells, len(names)) for cells in (head, *rows)))
             extra = {"error": true_error(step.solution)} if true_error else {}
             row = io.history_row(step, **extra, seconds=time.perf_counter() - start)
             history.append(row | {"step": len(history)})
             self._record(step)
-            terminal.say(report.table_row(history[-1]))
-            terminal.show_progress(f"Step {len(history)}", report.progress(history, limits))
+            terminal.say(lines.step_line(tables.step_row(history[-1], names), len(names)))
+            terminal.show_progress(f"Step {len(history)}", _progress(first_excess, step.excess))
+            self._journal.step += not step.reason
         return step
+
+    def _steps(self) -> Iterator[deq.Step]:
+        limits = {name: self._settings[name] for name in _LOOP_SETTINGS}
+        if limits["max_steps"] is not None:
+            limits["max_steps"] = max(limits["max_steps"] - len(self._history), 1)
+        return deq.adapt(self._problem, self._method, **limits)
 
     def _record(self, step: deq.Step) -> None:
         if step.index == 0 and not self._resumed:
             # Not sooner, so that input which fails in the first solve destroys nothing.
             self._folder.remove_run()
-        write_checkpoint(self._folder.checkpoint, step.problem, self._state)
+        state = self._state._replace(warnings=self._journal.on_steps)
+        write_checkpoint(self._folder.checkpoint, step.problem, state)
         for name in ("history.csv", "history.json"):
-            path = self._folder.path / name
-            io.write_history(path, self._state.history, self._comm, overwrite=True)
+            io.write_history(self._folder.path / name, self._history, self._comm, overwrite=True)
 
-    def _draw(self, step: deq.Step) -> None:
-        path, mesh, job = self._folder.path, step.problem.mesh, self._job
-        io.plot_convergence(
-            path / "convergence.png",
-            self._state.history,
-            self._comm,
-            title=f"{job.name}: {report.method(self._settings)}",
-            slope=-self._settings["degree"] / mesh.topology.dim,
-        )
-        title = f"Mesh of {self._state.history[-1]['num_cells']:,} cells"
-        cell_tags = step.problem.cell_tags
-        io.plot_mesh(path / "mesh.png", mesh, cell_tags, names=job.materials, title=title)
-        io.plot_function(path / "solution.png", step.solution, title="Solution")
-        indicators = step.estimate.indicators
-        io.plot_function(path / "indicators.png", indicators, log=True, title="Error indicators")
+
+def _still_valid(earlier: State, job: Job) -> list[Record]:
+    """Return a checkpoint's history, without the intervals of quantities that have changed."""
+    same = {name for name, _ in (earlier.quantities or {}).items() & job.descriptions.items()}
+    # A checkpoint holds no solution, so its step is taken again.
+    history = earlier.history[:-1]
+    for row in history:
+        intervals = row.pop("quantities", {})
+        if kept := {name: intervals[name] for name in intervals if name in same}:
+            row["quantities"] = kept
+    return history
+
+
+def _progress(first: float | None, latest: float | None) -> float:
+    """Return how far the error's ratio to the tolerance has come toward 1, by its logarithm."""
+    if not first or not latest or not latest < first < math.inf:
+        return 0.0
+    return 1.0 if latest <= 1 else math.log(first / latest) / math.log(first)

@@ -1,54 +1,63 @@
-"""The answer of a run: its bounds, and the flux through each named boundary."""
+"""The answer of a run, as `summary.json` holds it. The terminal and the report both show this."""
 
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import exterior_facet_indices
 
-from dolfinx_equilibrated import Problem, Step
+from dolfinx_equilibrated import Step
+from dolfinx_equilibrated.cli.boundaries import boundary_results
+from dolfinx_equilibrated.cli.jobs import Job
 from dolfinx_equilibrated.core.parallel import total
-from dolfinx_equilibrated.results.files import write_csv, write_json
+from dolfinx_equilibrated.results.cellwise import Field
+from dolfinx_equilibrated.results.files import Record, write_csv, write_json
+from dolfinx_equilibrated.results.parts import Parts
 
 _VERSION = 1
+_FLUX_COLUMNS = (
+    "name", "tag", "outward_flux", "least", "mean", "greatest",
+)  # fmt: skip
+# Values that differ by less than this share of their size differ by round-off.
+_SAME_VALUE = 1e-12
+# An error below this share of the solution's energy norm is round-off.
+_NO_ERROR = 1e-9
 
 
-def boundary_tags(problem: Problem, candidates: Iterable[int]) -> list[int]:
-    """Return those of the tags that mark boundary facets and no others. Collective."""
-    tags, topology = problem.facet_tags, problem.mesh.topology
-    if tags is None:
-        return []
-    topology.create_connectivity(tags.dim, topology.dim)
-    owned = tags.indices < topology.index_map(tags.dim).size_local
-    outer = np.isin(tags.indices, exterior_facet_indices(topology))
-    candidates = list(candidates)
-    found = [np.isin(candidates, tags.values[chosen]) for chosen in (outer, owned & ~outer)]
-    outside, inside = total(problem.mesh.comm, found) > 0
-    return np.compress(outside & ~inside, candidates).tolist()
-
-
-def write_summary(
-    folder: Path,
-    step: Step,
-    row: dict[str, Any],
-    boundaries: dict[int, str],
-    settings: dict[str, Any],
-) -> dict[str, Any]:
-    """Write `fluxes.csv` and `summary.json` for the last step, and return the summary."""
-    assert step.bounds is not None  # A certified run ends with them.
-    comm = step.problem.mesh.comm
-    columns = ("name", "tag", "outward_flux")
-    fluxes = [(name, tag, float(step.estimate.net_flux(tag))) for tag, name in boundaries.items()]
-    write_csv(folder / "fluxes.csv", [columns, *fluxes], comm, overwrite=False)
-    summary = {
+def summarise(job: Job, step: Step, parts: Parts, row: Record, settings: Record) -> Record:
+    """Return the numbers of the last step, which has bounds if there are any. Collective."""
+    u, bounds = Field.of(step.solution), step.bounds
+    nodal = u.nodal()
+    least = float(total(parts.comm, nodal.min(initial=np.inf), MPI.MIN))
+    greatest = float(total(parts.comm, nodal.max(initial=-np.inf), MPI.MAX))
+    is_constant = (
+        bounds is not None
+        and greatest - least <= _SAME_VALUE * abs(greatest)
+        and (
+            step.reason in ("resolution", "zero") or bounds.upper <= _NO_ERROR * row["energy_norm"]
+        )
+    )
+    reason: str | None = "constant" if is_constant and not step.converged else step.reason
+    if bounds is None and reason == "tolerance":
+        reason = "unbounded"
+    quantities: Record = {}
+    converged = reason in ("tolerance", "constant")
+    return {
         "version": _VERSION,
-        "converged": bool(step.converged),
-        "reason": step.reason,
+        "converged": converged,
+        "certified": converged and all(entry["guaranteed"] for entry in quantities.values()),
+        "reason": reason,
         "settings": settings,
         **row,
-        "parts": {name: float(value) for name, value in step.bounds.parts.items()},
-        "boundaries": [dict(zip(columns, flux, strict=True)) for flux in fluxes],
+        "quantities": quantities,
+        "parts": {name: float(value) for name, value in (bounds.parts if bounds else {}).items()},
+        "solution": {"least": least, "greatest": greatest, "constant": bool(is_constant)},
+        "boundaries": boundary_results(job, step, parts, u),
     }
+
+
+def write_summary(folder: Path, summary: Record, comm: MPI.Comm) -> None:
+    """Write `fluxes.csv`, and then `summary.json`."""
+    rows = [[boundary[name] for name in _FLUX_COLUMNS] for boundary in summary["boundaries"]]
+    write_csv(folder / "fluxes.csv", [_FLUX_COLUMNS, *rows], comm, overwrite=False)
     write_json(folder / "summary.json", summary, comm, overwrite=False)
-    return summary

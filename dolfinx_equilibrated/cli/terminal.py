@@ -1,6 +1,5 @@
 """Output from the first rank: lines, and below them on a terminal a live progress bar."""
 
-import logging
 import os
 import sys
 from typing import Self, TextIO
@@ -12,8 +11,6 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 
 from dolfinx_equilibrated.core.names import printable
 
-_LOGGER = logging.getLogger("dolfinx_equilibrated")
-
 
 def complain(message: str) -> None:
     """Write a line to standard error."""
@@ -22,6 +19,8 @@ def complain(message: str) -> None:
 
 def _write(stream: TextIO, line: str) -> None:
     encoding = getattr(stream, "encoding", None) or "utf-8"
+    if not "±".encode(encoding, "ignore"):
+        line = line.replace("±", "+/-")
     try:
         stream.write(printable(line).encode(encoding, "backslashreplace").decode(encoding) + "\n")
         stream.flush()
@@ -30,11 +29,10 @@ def _write(stream: TextIO, line: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-class Terminal(logging.Handler):
-    """Shows lines, progress and the library's warnings while it is entered."""
+class Terminal:
+    """Shows lines and progress while it is entered."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        super().__init__(logging.WARNING)
         self._speaks = comm.rank == 0
         self._live = self._speaks and sys.stdout.isatty()
         self._progress = Progress(
@@ -50,7 +48,6 @@ class Terminal(logging.Handler):
         self._task = self._progress.add_task("Reading", total=1.0)
 
     def __enter__(self) -> Self:
-        _LOGGER.addHandler(self)
         if self._live:
             # From here on, rich puts what is written to the standard streams above the bar.
             self._progress.start()
@@ -59,7 +56,6 @@ class Terminal(logging.Handler):
     def __exit__(self, *failure: object) -> None:
         if self._live:
             self._progress.stop()
-        _LOGGER.removeHandler(self)
 
     def say(self, *lines: str) -> None:
         """Show lines as they are: no markup in them is read, and no control character obeyed."""
@@ -72,7 +68,7 @@ class Terminal(logging.Handler):
         # A full bar would stop the spinner and the clock.
         self._progress.update(self._task, description=activity, completed=min(fraction, 0.99))
 
-    def emit(self, record: logging.LogRecord) -> None:
-        """Show a warning of the library's."""
+    def warn(self, line: str) -> None:
+        """Show a line on standard error."""
         if self._speaks:
-            complain(f"Note: {record.getMessage()}")
+            complain(line)

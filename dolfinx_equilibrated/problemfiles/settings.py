@@ -29,15 +29,15 @@ SETTINGS = {
     "rtol": Setting(
         float,
         0.05,
-        "error to reach, relative to the solution's energy norm",
+        "error to reach, relative to each quantity or else to the solution's energy norm",
         lambda value: 0 < value < 1,
         "a fraction between 0 and 1, such as 0.01 for 1%",
     ),
-    "atol": Setting(float, None, "error to reach, in the energy norm"),
+    "atol": Setting(float, None, "error to reach, in each quantity or else in the energy norm"),
     "theta": Setting(
         float,
-        0.25,
-        "share of the squared estimate to refine in each step",
+        None,
+        "refine a fixed share of the squared estimate in each step, in place of planned steps",
         lambda value: 0 < value <= 1,
         "above 0 and at most 1",
     ),
@@ -46,6 +46,9 @@ SETTINGS = {
         int, None, "stop after this many steps", valid_values="a whole number > 0"
     ),
 }
+
+#: The defaults that differ if the problem file names quantities.
+WITH_QUANTITIES = {"method": "lagrange", "degree": 2, "rtol": 0.01}
 
 
 def checked(name: str, value: Any) -> Any:
@@ -68,3 +71,13 @@ def overridden(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, A
     if changes.keys() & {"rtol", "atol"}:
         settings = {**settings, "rtol": None, "atol": None}
     return {**settings, **changes}
+
+
+def completed(chosen: dict[str, Any], has_quantities: bool) -> dict[str, Any]:
+    """Fill in the defaults of the settings that were not chosen."""
+    defaults = {name: setting.default for name, setting in SETTINGS.items()}
+    if has_quantities:
+        defaults |= WITH_QUANTITIES
+        if chosen.get("method") == "nonconforming":
+            defaults["degree"] = 1  # It has no even degrees.
+    return overridden(defaults, chosen)

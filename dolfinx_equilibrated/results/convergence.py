@@ -1,7 +1,7 @@
-"""The plot of error against unknowns."""
+"""Plots of errors and intervals against the unknowns."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -10,7 +10,13 @@ import numpy as np
 from dolfinx_equilibrated.results.figures import save_figure
 from dolfinx_equilibrated.results.files import PathLike
 from dolfinx_equilibrated.results.history import Row
+from dolfinx_equilibrated.results.lettering import label
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MAX_QUANTITIES = 12  # More would be too small to read.
 _CURVES: dict[str, dict[str, Any]] = {
     "eta": {"label": "estimate η", "color": "tab:blue", "marker": "o", "markersize": 3},
     "error": {"label": "true error", "color": "black", "marker": "s", "markersize": 3},
@@ -41,7 +47,7 @@ def plot_convergence(
     if not history:
         raise ValueError("The history is empty: give at least one row from history_row.")
 
-    def draw(figure: Any) -> None:
+    def draw(figure: "Figure") -> None:
         axes = figure.add_subplot(xlabel="unknowns", ylabel="error in the energy norm")
         axes.set_title(title, parse_math=False)
         for name, style in _CURVES.items():
@@ -55,9 +61,43 @@ def plot_convergence(
             dofs = np.array([history[len(history) // 3]["num_dofs"], history[-1]["num_dofs"]])
             line = 0.6 * history[-1]["eta"] * (dofs / dofs[-1]) ** slope
             axes.loglog(dofs, line, "--", color="gray", label=f"slope {slope:.2g}")
-        # Over less than two decades, minor ticks get labels, which would overlap.
-        axes.tick_params("x", which="minor", labelsize="x-small", labelrotation=60)
-        axes.grid(which="both", alpha=0.25)
+        _add_grid(axes)
         axes.legend()
 
     save_figure(path, draw, (6.0, 4.5), comm, overwrite)
+
+
+def plot_intervals(path: PathLike, history: Sequence[Row], comm: MPI.Comm) -> None:
+    """Plot the intervals of the last row's quantities, and beside them their half-widths."""
+    names = list(history[-1]["quantities"])[:_MAX_QUANTITIES]
+
+    def draw(figure: "Figure") -> None:
+        figure.set_layout_engine("constrained")
+        grid = figure.subplots(len(names), 2, sharex=True, squeeze=False)
+        for number, (name, (ends, widths)) in enumerate(zip(names, grid, strict=True), 1):
+            rows = [row for row in history if name in row.get("quantities", ())]
+            dofs = np.array([row["num_dofs"] for row in rows])
+            value, lower, upper = (
+                np.array([row["quantities"][name][key] for row in rows])
+                for key in ("value", "lower", "upper")
+            )
+            estimated = "" if rows[-1]["quantities"][name]["guaranteed"] else ", not certified"
+            ends.set(title=label(name, number) + estimated, xscale="log")
+            ends.fill_between(dofs, lower, upper, alpha=0.15)
+            ends.errorbar(dofs, value, np.abs([value - lower, upper - value]), fmt=".", capsize=3)
+            ends.ticklabel_format(axis="y", useOffset=False)
+            widths.set_title("its half-width")
+            if (is_open := upper > lower).any():
+                widths.loglog(dofs[is_open], (upper - lower)[is_open] / 2, ".-")
+            _add_grid(ends)
+            _add_grid(widths)
+        for axes in grid[-1]:
+            axes.set_xlabel("unknowns")
+
+    save_figure(path, draw, (8.0, 0.7 + 2.1 * len(names)), comm, overwrite=False)
+
+
+def _add_grid(axes: "Axes") -> None:
+    # Over less than two decades, minor ticks get labels, which would overlap.
+    axes.tick_params("x", which="minor", labelsize="x-small", labelrotation=60)
+    axes.grid(which="both", alpha=0.25)

@@ -7,7 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_equilibrated.adaptivity import Step
-from dolfinx_equilibrated.results.files import PathLike, write_csv, write_json
+from dolfinx_equilibrated.results.files import PathLike, Record, write_csv, write_json
 
 _VERSION = 1
 
@@ -47,8 +47,16 @@ def write_history(
         steps = [dict(row) for row in history]
         write_json(path, {"version": _VERSION, "steps": steps}, comm, overwrite)
     elif suffix == ".csv":
-        columns = list(dict.fromkeys(name for row in history for name in row))
-        rows = ([row.get(name) for name in columns] for row in history)
+        flat = list(map(_flat, history))
+        columns = list(dict.fromkeys(name for row in flat for name in row))
+        rows = ([row.get(name) for name in columns] for row in flat)
         write_csv(path, [columns, *rows], comm, overwrite)
     else:
         raise ValueError(f"Cannot tell the format of {path}: end its name with .csv or .json.")
+
+
+def _flat(row: Row) -> Record:
+    flat = dict(row)
+    for name, interval in flat.pop("quantities", {}).items():
+        flat |= {f"{name}.{key}": value for key, value in interval.items()}
+    return flat

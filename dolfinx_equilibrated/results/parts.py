@@ -85,9 +85,9 @@ class Parts:
         """The cell tags on all ranks, in rising order."""
         return np.unique(np.concatenate(self.comm.allgather(np.unique(self.cell_tags))))
 
-    def cells_of(self, tags: Sequence[int]) -> Simplices:
-        """Return the cells with these tags."""
-        return self.cells[np.isin(self.cell_tags, tags)]
+    def cells_of(self, tags: Sequence[int], invert: bool = False) -> Simplices:
+        """Return the cells with these tags, or all others."""
+        return self.cells[np.isin(self.cell_tags, tags, invert=invert)]
 
     def surface_of(self, tags: Sequence[int]) -> Simplices:
         """Return the facets that enclose the cells with these tags."""
@@ -95,9 +95,9 @@ class Parts:
         counts = np.bincount(self._facet_numbers[inside].ravel(), minlength=self._halo.size)
         return self._facets(inside[:, None] & (self._halo.combine(counts)[self._facet_numbers] < 2))
 
-    def facets_of(self, tags: Sequence[int]) -> Simplices:
-        """Return the facets with these tags that lie on the boundary."""
-        return self._facets(np.isin(self._facet_tags, tags) & self._is_exterior)
+    def facets_of(self, tags: Sequence[int], invert: bool = False) -> Simplices:
+        """Return the boundary's facets with these tags, or all its others."""
+        return self._facets(np.isin(self._facet_tags, tags, invert=invert) & self._is_exterior)
 
     def integral(
         self, entities: Simplices, function: CellFunction | None, degree: int

@@ -1,0 +1,99 @@
+"""The model as it was understood: its files, mesh, materials and boundary conditions."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from datetime import datetime
+from pathlib import Path
+
+import dolfinx
+import numpy as np
+
+from dolfinx_equilibrated import __version__
+from dolfinx_equilibrated.cli.jobs import Job
+from dolfinx_equilibrated.core.parallel import together
+from dolfinx_equilibrated.results.files import Record
+from dolfinx_equilibrated.results.parts import Parts
+
+_ON_CELLS, _ON_FACETS = ("A", "f"), ("dirichlet", "neumann")
+
+
+def describe(job: Job) -> Record:
+    """Return the `model` of `summary.json`. It is complete on the first rank. Collective."""
+    parts = job.parts_of(job.problem)
+    with together(parts.comm):
+        files = [_file(path) for path in job.files if parts.comm.rank == 0]
+    is_benchmark = job.true_error is not None
+    return {
+        "name": job.name,
+        "files": files,
+        "mesh": {
+            "dimension": parts.dim,
+            "order": parts.order,
+            "num_cells": parts.comm.allreduce(len(parts.cells)),
+            "extent": np.array([parts.low, parts.high]).T[: parts.dim].tolist(),
+            "notes": list(job.notes),
+        },
+        "materials": [] if is_benchmark else list(_materials(job, parts)),
+        "conditions": [] if is_benchmark else list(_conditions(job, parts)),
+        "program": {"dolfinx-equilibrated": __version__, "DOLFINx": dolfinx.__version__},
+        "ranks": parts.comm.size,
+        "date": datetime.now().astimezone().isoformat(timespec="seconds"),
+    }
+
+
+def _file(path: Path) -> Record:
+    if not path.is_file():  # A pipe can be read only once.
+        return {"path": str(path), "sha256": None}
+    with path.open("rb") as file:
+        return {"path": str(path), "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+
+
+def _materials(job: Job, parts: Parts) -> Iterator[Record]:
+    stated = {"A": 1.0} | job.stated
+    regions = [(group.name, parts.cells_of(group.tags)) for group in job.materials]
+    rest = parts.cells_of([tag for group in job.materials for tag in group.tags], invert=True)
+    if parts.comm.allreduce(len(rest)):
+        regions.append(("any other cell" if regions else "everywhere", rest))
+    for name, cells in regions:
+        data = {key: stated[key] for key in _ON_CELLS if key in stated}
+        data = {key: d.get(name) if isinstance(d, Mapping) else d for key, d in data.items()}
+        texts = {key: _text(value) for key, value in data.items() if value is not None}
+        yield {"name": name, "size": parts.measure(cells), "data": texts}
+
+
+def _conditions(job: Job, parts: Parts) -> Iterator[Record]:
+    tables = {key: job.stated[key] for key in _ON_FACETS if isinstance(job.stated.get(key), dict)}
+    named = [g for g in job.boundaries if any(g.name in table for table in tables.values())]
+    for group in named:
+        data = {key: table.get(group.name) for key, table in tables.items()}
+        size = parts.measure(parts.facets_of(group.tags))
+        yield {"name": group.name, "size": size, "condition": _equation(data)}
+    rest = parts.facets_of([tag for group in named for tag in group.tags], invert=True)
+    if parts.comm.allreduce(len(rest)):
+        data = {key: getattr(job.problem, key) for key in _ON_FACETS if key not in tables}
+        name = "any other boundary" if named else "boundary"
+        yield {"name": name, "size": parts.measure(rest), "condition": _equation(data)}
+
+
+def _equation(data: Record) -> str:
+    if data.get("dirichlet") is not None:
+        return f"u = {_text(data['dirichlet'])}"
+    terms = []
+    if data.get("robin") is not None:
+        coefficient, value = data["robin"]
+        factor = _factor(coefficient) if callable(coefficient) else f"{coefficient:.6g}"
+        terms.append(f"{factor} (u - {_factor(value)})")
+    if data.get("neumann"):
+        terms.append(_factor(data["neumann"]) if terms else _text(data["neumann"]))
+    return f"outward flux = {' + '.join(terms)}" if terms else "no flux"
+
+
+def _factor(value: object) -> str:
+    text = _text(value)
+    return f"({text})" if callable(value) or text.startswith("-") else text
+
+
+def _text(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_text, value))}]"
+    return " ".join(getattr(value, "text", "").split()) or f"{value:.15g}"

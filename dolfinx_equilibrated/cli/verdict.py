@@ -1,0 +1,112 @@
+"""What a run's numbers mean, in sentences: what is certified, on what terms, and what to try."""
+
+from collections.abc import Iterator, Mapping
+
+from dolfinx_equilibrated.core.names import listed
+from dolfinx_equilibrated.problemfiles.settings import METHODS
+from dolfinx_equilibrated.results import digits
+from dolfinx_equilibrated.results.files import Record
+
+_STOPS = {
+    "max_dofs": "it stopped at the limit on unknowns",
+    "max_steps": "it stopped at the limit on steps",
+    "resolution": "round-off keeps the error from falling further",
+    "zero": "a quantity cannot be told from zero",
+}
+
+
+def method(settings: Mapping[str, object]) -> str:
+    """Name the discretisation."""
+    return f"{METHODS[str(settings['method'])]}({settings['degree']})"
+
+
+def goal(settings: Record, quantities: Record) -> str:
+    """Say what the run works toward."""
+
+    def tolerance(rtol: float | None, atol: float | None, whole: str = "") -> str:
+        limits = [f"{100 * rtol:g}%{whole}" if rtol else "", f"{atol:g}" if atol else ""]
+        return " or ".join(filter(None, limits))
+
+    overall = settings["rtol"], settings["atol"]
+    if not quantities:
+        return f"an error of at most {tolerance(*overall, ' of the solution')}, in the energy norm"
+    own = {name: (q.rtol, q.atol) for name, q in quantities.items()}
+    return ", ".join(
+        f"{name} to within {tolerance(*(pair if any(pair) else overall))}"
+        for name, pair in own.items()
+    )
+
+
+def headline(summary: Record) -> str:
+    """Say whether the goal is met, and what exactly is certified."""
+    unknowns, quantities = f"{summary['num_dofs']:,} unknowns", summary["quantities"]
+    if summary["solution"]["constant"]:
+        value = digits.within(summary["solution"]["greatest"], 0.0)
+        return f"The solution is constant, u = {value}, so nothing flows."
+    if summary["reason"] == "unbounded":
+        return f"NOT certified: this problem's error has no bound. Solved with {unknowns}."
+    if not summary["converged"]:
+        return f"Tolerance NOT reached: {_STOPS[summary['reason']]}, with {unknowns}."
+    if not quantities:
+        limit = f"{digits.above(summary['upper']):.4g}"
+        if summary["upper"] < summary["energy_norm"]:
+            limit = f"{digits.above(100 * summary['upper'] / summary['energy_norm']):.4g}%"
+        return f"Certified with {unknowns}: the error in the energy norm is at most {limit}."
+    certified = [name for name, entry in quantities.items() if entry["guaranteed"]]
+    if not certified:
+        return f"Tolerance met with {unknowns}, but by estimates that are not certified."
+    which = "each quantity" if summary["certified"] else listed(certified)
+    return f"Certified with {unknowns}: for {which}, the exact value is in the interval shown."
+
+
+def reservations(summary: Record) -> Iterator[str]:
+    """Say why some intervals are only estimates."""
+    if summary["upper"] is None:
+        return  # That holds for all of them, and a warning has said why.
+    entries = summary["quantities"].items()
+    by_reason: dict[str, dict[str, None]] = {}
+    for name, entry in entries:
+        if not entry["guaranteed"]:
+            by_reason.setdefault(entry["reason"], {})[name] = None
+    for reason, names in by_reason.items():
+        yield f"Only estimated for {listed(names)}. {reason}"
+
+
+def assumptions(model: Record) -> list[str]:
+    """Say what a certified interval takes for granted."""
+    cells = "curved cells" if model["mesh"]["order"] > 1 else "straight cells"
+    return [
+        "A certified interval holds the value that the exact solution of the model has. It covers "
+        "the errors of the mesh, of the linear solver and of round-off.",
+        "It does not cover errors in the model: its materials, sources and boundary conditions "
+        f"are taken as given, and its shape is that of the first mesh, with {cells}.",
+        "Formulas are known by their values at sample points, so a feature that is far smaller "
+        "than the cells of every mesh can be missed.",
+        "Numbers are in the units of the input."
+        + " In 2D, a flow is for each unit of depth." * (model["mesh"]["dimension"] == 2),
+    ]
+
+
+def advice(summary: Record, excess: float | None) -> Iterator[str]:
+    """Suggest what would help, given the ratio of the error to what the tolerance allows."""
+    reason, settings = summary["reason"], summary["settings"]
+    if reason in ("max_dofs", "max_steps"):
+        limit = reason.replace("_", "-")
+        yield f"To go on, add --resume and a larger --{limit}.{_forecast(summary, excess)}"
+        if settings["degree"] == 1:
+            yield (
+                "A higher degree often needs a tenth of the unknowns. Try --method lagrange "
+                "--degree 2 --overwrite."
+            )
+    elif reason == "resolution":
+        yield "Ask for a larger tolerance, or try a higher --degree."
+    elif reason == "zero":
+        yield "No relative tolerance can be met for zero. Give such a quantity an atol."
+
+
+def _forecast(summary: Record, excess: float | None) -> str:
+    if not excess or not 1 < excess < 1e6:
+        return ""
+    order = summary["settings"]["degree"] * (2 if summary["quantities"] else 1)
+    needed = summary["num_dofs"] * excess ** (summary["model"]["mesh"]["dimension"] / order)
+    return f" At the usual rate, the goal takes about {float(f'{needed:.1g}'):,.0f} unknowns."
