@@ -5,6 +5,7 @@ Run: make bench, or python perf/bench.py [SECTION ...]. It needs two idle cores.
 
 import timing
 from adaptive import adaptive, long_run
+from adaptive_runs import to_tolerance
 from estimator import bounds, estimator, hardware
 from patches import patches
 from scaling import ranks, sizes, start_up
@@ -18,4 +19,5 @@ def solvers():
 
 if __name__ == "__main__":
     per_cell = [estimator, hardware, bounds, patches]
-    timing.run([*per_cell, sizes, ranks, start_up, adaptive, long_run, solvers], __doc__)
+    loops = [adaptive, long_run, to_tolerance]
+    timing.run([*per_cell, sizes, ranks, start_up, *loops, solvers], __doc__)
