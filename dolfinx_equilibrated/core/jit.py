@@ -51,9 +51,11 @@ def kernel(function: Callable) -> Any:
 
 
 def inner(function: Callable) -> Any:
-    """Let kernels call a function."""
+    """Let kernels call a function. It may allocate arrays only if it returns one."""
     _callees.add(function)
-    return extending.register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    # Counting references to arrays is slow to compile, and the caller holds them anyway.
+    counts = function.__annotations__.get("return") not in (None, *_SCALARS)
+    return extending.register_jitable(no_cfunc_wrapper=True, _nrt=counts, **_OPTIONS)(function)
 
 
 def common(function: Callable) -> Any:
@@ -95,7 +97,7 @@ def _link(function: Callable) -> Any:
     """Compile or load a common function, and tell the kernels' linker its address."""
     folder = _prepare(function)
     with _compiling(folder), _caching_in(folder):
-        compiled = _numba.cfunc(_signatures[function], cache=True, **_OPTIONS)(function)
+        compiled = _numba.cfunc(_signatures[function], cache=True, _nrt=False, **_OPTIONS)(function)
     llvmlite.binding.add_symbol(_symbol(function), compiled.address)
     return compiled
 
