@@ -11,6 +11,7 @@ from dolfinx import mesh as dmesh
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated.benchmarks import Benchmark
 from dolfinx_equilibrated.benchmarks.meshes import cell_tags
+from dolfinx_equilibrated.core import compat
 
 BLOCKS = 4
 
@@ -66,7 +67,7 @@ def interface_cell_size(mesh):
 
     It is far below 1 if Kellogg's mesh is refined along the interfaces. Serial meshes only.
     """
-    vertices = mesh.geometry.x[mesh.geometry.dofmaps[0], :2]
+    vertices = mesh.geometry.x[compat.geometry_dofmap(mesh), :2]
     areas = np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1]))
     log_sizes = np.log(np.sqrt(areas) / np.linalg.norm(vertices.mean(axis=1), axis=1))
     touching = (vertices == 0).any(axis=(1, 2))

@@ -15,6 +15,7 @@ from dolfinx import mesh as dmesh
 from support import COMM, box_arrays, build_mesh, random_tensors, tag
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.core import compat
 
 
 class Case:
@@ -169,7 +170,7 @@ class Case:
         broken.interpolate(self.uh)
         owned = mesh.topology.index_map(dim).size_local
         points, weights = basix.make_quadrature(mesh.basix_cell(), 10 + 40 // self.n)
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], :dim]
+        corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[:owned], :dim]
         edges = corners[:, 1:] - corners[:, :1]
         table = broken.function_space.element.basix_element.tabulate(1, points)[1:, :, :, 0]
         values = broken.x.array[broken.function_space.dofmap.list[:owned]]

@@ -5,11 +5,12 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, graph
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import GhostMode
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.core import compat
 
 COMM = MPI.COMM_WORLD
 GHOST_MODES = [GhostMode.shared_facet] + [GhostMode.none] * (COMM.size > 1)
@@ -29,13 +30,13 @@ def build_mesh(points, cells, ghost_mode=GhostMode.shared_facet, owners=None, co
         ]
         offsets = np.cumsum([0, *map(len, ranks)], dtype=np.int32)
         flat = np.array([rank for row in ranks for rank in row], dtype=np.int32)
-        return graph.adjacencylist(flat, offsets)._cpp_object
+        return compat.graph(flat, offsets)
 
     element = basix.ufl.element("P", ["triangle", "tetrahedron"][dim - 2], 1, shape=(dim,))
-    partitioner = dmesh.create_cell_partitioner(partition, ghost_mode, 2) if comm.size > 1 else None
+    partitioner = compat.cell_partitioner(ghost_mode, partition) if comm.size > 1 else None
     if comm.rank:
         points, cells = points[:0], cells[:0]
-    return dmesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+    return compat.create_mesh(comm, cells, points, element, partitioner)
 
 
 def box_arrays(dim, n, seed=0, distortion=0.25):
@@ -43,7 +44,7 @@ def box_arrays(dim, n, seed=0, distortion=0.25):
     rng = np.random.default_rng(seed)
     create = dmesh.create_unit_square if dim == 2 else dmesh.create_unit_cube
     regular = create(MPI.COMM_SELF, *[n] * dim)
-    points, cells = regular.geometry.x[:, :dim].copy(), regular.geometry.dofmaps[0]
+    points, cells = regular.geometry.x[:, :dim].copy(), compat.geometry_dofmap(regular)
     free = (points > 0.5 / n) & (points < 1 - 0.5 / n)
     points += free * rng.uniform(-1, 1, points.shape) * distortion / n / (dim - 1)
     order = rng.permutation(len(points))

@@ -13,6 +13,7 @@ from dolfinx import mesh as dmesh
 from scipy.integrate import quad
 
 from dolfinx_equilibrated import benchmarks
+from dolfinx_equilibrated.core import compat
 
 COMM = MPI.COMM_WORLD
 
@@ -105,7 +106,7 @@ def test_the_gradient_is_that_of_the_dirichlet_data_and_solves_the_equation(name
     benchmark = made(name)
     problem, step = benchmark.problem, 1e-5
     dim = problem.mesh.topology.dim
-    x = problem.mesh.geometry.x[problem.mesh.geometry.dofmaps[0]].mean(axis=1).T
+    x = problem.mesh.geometry.x[compat.geometry_dofmap(problem.mesh)].mean(axis=1).T
     shifts = step * np.eye(3)[:dim, :, None]
     slopes = [problem.dirichlet(x + h) - problem.dirichlet(x - h) for h in shifts]
     gradient = benchmark._gradient(x[:dim])

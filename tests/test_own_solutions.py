@@ -11,6 +11,7 @@ from dolfinx.fem.petsc import LinearProblem
 from support import COMM, box_mesh, integrate, side_tags
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.core import compat
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 KRYLOV = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-8, "ksp_max_it": 10_000}
@@ -70,9 +71,8 @@ class Script:
         self.method = deq.SIPG(degree, penalty, weighted=False, symmetry=symmetry)
 
     def solve(self, options=DIRECT):
-        return LinearProblem(
-            self.a, self.L, bcs=self.bcs, petsc_options=options, petsc_options_prefix="user_"
-        ).solve()
+        prefix = {"petsc_options_prefix": "user_"} if compat.DOLFINX >= (0, 10) else {}
+        return LinearProblem(self.a, self.L, bcs=self.bcs, petsc_options=options, **prefix).solve()
 
     def check(self, uh):
         estimate = deq.estimate(self.problem, uh, self.method)

@@ -11,6 +11,7 @@ from dolfinx import mesh as dmesh
 from support import COMM, GHOST_MODES, box_arrays, box_mesh, build_mesh, integrate, side_tags, tag
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.core import compat
 
 pytestmark = pytest.mark.parallel
 
@@ -198,7 +199,7 @@ def curved():
     points = [[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]] * (COMM.rank == 0)
     element = basix.ufl.element("P", "triangle", 2, shape=(2,))
     cells = np.arange(len(points)).reshape(-1, 6)
-    return dmesh.create_mesh(COMM, cells, ufl.Mesh(element), np.reshape(points, (-1, 2)))
+    return compat.create_mesh(COMM, cells, np.reshape(points, (-1, 2)), element)
 
 
 def folded():

@@ -16,6 +16,7 @@ from support import COMM, GHOST_MODES, box_arrays, box_mesh, build_mesh, cell_fu
 
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated import SIPG, Lagrange, Nonconforming
+from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.solvers import linear
 
 parallel = pytest.mark.parallel
@@ -172,7 +173,7 @@ def test_a_kellogg_mesh_with_tiny_cells(method, iterate):
     least = 1.0
     while least > 1e-13:
         mesh = problem.mesh
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+        corners = mesh.geometry.x[compat.geometry_dofmap(mesh)]
         cells = np.flatnonzero(~corners.any(axis=2).all(axis=1)).astype(np.int32)
         problem, least = deq.refine(problem, cells), mesh.h(2, cells).min()
     assert_solves(problem, method, iterate(problem, method))

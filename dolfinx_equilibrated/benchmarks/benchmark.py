@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_equilibrated.benchmarks.quadrature import Block, Field, at_origin, blocks, jacobians
+from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.problem import Problem
 
@@ -93,7 +94,7 @@ class Benchmark:
         coarse = self.problem.mesh
         fits = (
             mesh.ufl_cell() == coarse.ufl_cell()
-            and mesh.geometry.cmaps[0].degree == 1
+            and compat.coordinate_element(mesh).degree == 1
             and np.abs(self._domain_moments(mesh) - self._moments).max() < 1e-9 * self._moments[0]
             and (self._exponent is None or total(mesh.comm, at_origin(_simplices(mesh)).sum()) > 0)
         )
@@ -108,7 +109,7 @@ def _simplices(mesh: Mesh) -> np.ndarray:
     """The vertices of the owned cells."""
     tdim = mesh.topology.dim
     return mesh.geometry.x[
-        mesh.geometry.dofmaps[0][: mesh.topology.index_map(tdim).size_local], :tdim
+        compat.geometry_dofmap(mesh)[: mesh.topology.index_map(tdim).size_local], :tdim
     ]
 
 

@@ -4,11 +4,11 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_equilibrated.benchmarks.quadrature import Field
+from dolfinx_equilibrated.core import compat
 
 OUTSIDE, CORNER = 1, 2
 
@@ -20,7 +20,7 @@ def grid(comm: MPI.Comm, dim: int, lower: float, without: Field | None = None) -
     else:
         box = dmesh.create_unit_cube(MPI.COMM_SELF, 4, 4, 4)
     points = lower + (1 - lower) * box.geometry.x[:, :dim]
-    cells = box.geometry.dofmaps[0]
+    cells = compat.geometry_dofmap(box)
     if without is not None:
         cells = cells[~without(points[cells].mean(axis=1).T)]
     return _distribute(comm, points, cells)
@@ -38,8 +38,8 @@ def sector(comm: MPI.Comm, angle: float) -> Mesh:
     cells = np.column_stack([np.zeros_like(spokes), spokes, spokes + 1])
     fan = _distribute(MPI.COMM_SELF, np.vstack([np.zeros(2), rim]), cells)
     fan.topology.create_entities(1)
-    fine = dmesh.refine(fan)[0]
-    return _distribute(comm, fine.geometry.x[:, :2], fine.geometry.dofmaps[0])
+    fine = compat.refine(fan)[0]
+    return _distribute(comm, fine.geometry.x[:, :2], compat.geometry_dofmap(fine))
 
 
 def boundary_tags(mesh: Mesh) -> MeshTags:
@@ -57,7 +57,7 @@ def boundary_tags(mesh: Mesh) -> MeshTags:
 def cell_tags(mesh: Mesh, tag: Field) -> MeshTags:
     """Tag each cell by its midpoint."""
     tdim = mesh.topology.dim
-    midpoints = mesh.geometry.x[mesh.geometry.dofmaps[0], :tdim].mean(axis=1)
+    midpoints = mesh.geometry.x[compat.geometry_dofmap(mesh), :tdim].mean(axis=1)
     cells = np.arange(len(midpoints), dtype=np.int32)
     return dmesh.meshtags(mesh, tdim, cells, tag(midpoints.T).astype(np.int32))
 
@@ -69,7 +69,5 @@ def _distribute(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> Mesh:
     used, renumbered = np.unique(cells, return_inverse=True)
     mine = slice(None) if comm.rank == 0 else slice(0)
     element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
-    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)  # type: ignore[call-arg]
-    return dmesh.create_mesh(
-        comm, renumbered[mine], ufl.Mesh(element), points[used][mine], partitioner
-    )
+    partitioner = compat.cell_partitioner(dmesh.GhostMode.shared_facet)
+    return compat.create_mesh(comm, renumbered[mine], points[used][mine], element, partitioner)
