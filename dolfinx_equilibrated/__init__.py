@@ -21,6 +21,7 @@ from dolfinx_equilibrated.estimation import (
     error_bounds,
     estimate,
 )
+from dolfinx_equilibrated.meshfiles.cutting import cut_mesh
 from dolfinx_equilibrated.meshfiles.read import read_mesh
 from dolfinx_equilibrated.methods import SIPG, Lagrange, Nonconforming, nonconforming_element
 from dolfinx_equilibrated.problem import Problem
@@ -39,6 +40,7 @@ __all__ = [
     "Step",
     "adapt",
     "benchmarks",
+    "cut_mesh",
     "error_bounds",
     "estimate",
     "io",

@@ -1,7 +1,6 @@
 """read_mesh on files that gmsh, meshio and DOLFINx write, checked against the known geometry."""
 
 import struct
-from contextlib import contextmanager
 
 from mpi4py import MPI
 
@@ -10,112 +9,31 @@ import gmsh
 import meshio
 import numpy as np
 import pytest
+from mesh_cases import (
+    HALVES,
+    SQUARE,
+    assert_is_slab,
+    assert_quiet,
+    assert_refused,
+    assert_tags,
+    assert_warned,
+    gmsh_file,
+    group,
+    size,
+    slab,
+    typed,
+    write_slab,
+)
 
-from dolfinx_equilibrated.meshfiles.arrays import MAX_BYTES, row_keys
+from dolfinx_equilibrated.meshfiles.arrays import MAX_BYTES
 from dolfinx_equilibrated.meshfiles.read import read_mesh
+from dolfinx_equilibrated.meshfiles.rows import row_keys
 
 # Only the first rank opens a file, so each rank may write its own copy.
 parallel = pytest.mark.parallel
 
 FORMATS = [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)]
 every_format = pytest.mark.parametrize("form", FORMATS, ids=str)
-
-
-@contextmanager
-def gmsh_file(path, form=(4.1, 0), dim=2, **options):
-    """Mesh and save the model that the block builds."""
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        defaults = {"MshFileVersion": form[0], "Binary": form[1], "MeshSizeMax": 0.5}
-        for name, value in (defaults | options).items():
-            gmsh.option.setNumber(f"Mesh.{name}", value)
-        yield
-        gmsh.model.mesh.generate(dim)
-        gmsh.write(str(path))
-    finally:
-        gmsh.finalize()
-
-
-def group(dim, tag, name, x_min, x_max):
-    box = (x_min - 0.01, -9, -99, x_max + 0.01, 9, 99)
-    entities = [entity for _, entity in gmsh.model.getEntitiesInBoundingBox(*box, dim)]
-    gmsh.model.addPhysicalGroup(dim, entities, tag, name)
-
-
-def slab(dim=2, z=0.0, groups=True):
-    """Two materials, 0 < x < 1 and 1 < x < 3, with a tagged inlet and a tagged interface."""
-    occ = gmsh.model.occ
-    for x, width in ((0, 1), (1, 2)):
-        occ.addRectangle(x, 0, z, width, 1) if dim == 2 else occ.addBox(x, 0, 0, width, 1, 1)
-    occ.fragment([(dim, 1)], [(dim, 2)])
-    occ.synchronize()
-    if groups:
-        group(dim, 1, "grès fin", 0, 1)
-        group(dim, 2, "", 1, 3)
-        group(dim - 1, 1, "inlet", 0, 0)
-        group(dim - 1, 7, "", 1, 1)
-
-
-def write_slab(folder, form=(4.1, 0), dim=2, **options):
-    with gmsh_file(folder / "slab.msh", form, dim, **options):
-        slab(dim)
-    return folder / "slab.msh"
-
-
-def corners(mesh, dim, entities):
-    mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    nodes = dolfinx.mesh.entities_to_geometry(mesh, dim, np.asarray(entities, dtype=np.int32))
-    return mesh.geometry.x[nodes]
-
-
-def size(mesh):
-    """The area or volume of the mesh."""
-    dim = mesh.topology.dim
-    x = corners(mesh, dim, np.arange(mesh.topology.index_map(dim).size_local))[:, :, :dim]
-    return mesh.comm.allreduce(np.abs(np.linalg.det(x[:, 1:] - x[:, :1])).sum()) / (2, 6)[dim - 2]
-
-
-def assert_tags(mesh, tags, expected):
-    """The tags of all local entities, ghosts too, are `expected(x)`, where 0 means none."""
-    index_map = mesh.topology.index_map(tags.dim)
-    found = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=int)
-    found[tags.indices] = tags.values
-    x = corners(mesh, tags.dim, np.arange(len(found))).mean(axis=1).T
-    np.testing.assert_array_equal(found, expected(x))
-
-
-def assert_is_slab(data, dim=2):
-    mesh = data.mesh
-    assert mesh.geometry.dim == mesh.topology.dim == dim
-    assert mesh.geometry.dofmaps[0].shape[1] == dim + 1
-    assert size(mesh) == pytest.approx(3)
-    assert (mesh.topology.index_map(dim).num_ghosts > 0) == (mesh.comm.size > 1)
-    assert_tags(mesh, data.cell_tags, lambda x: np.where(x[0] < 1, 1, 2))
-    assert_tags(mesh, data.facet_tags, lambda x: np.isclose(x[0], 0) + 7 * np.isclose(x[0], 1))
-
-
-SQUARE = ["1 0 0 0", "2 1 0 0", "3 1 1 0", "4 0 1 0"]
-HALVES = ["2 2 1 1 1 2 3", "2 2 1 1 1 3 4"]
-
-
-def typed(folder, nodes=SQUARE, elements=HALVES, names=()):
-    """A file of format 2.2 from its lines. Elements are: type, number of tags, tags, nodes."""
-    numbered = [f"{number} {line}" for number, line in enumerate(elements, 1)]
-    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
-    for name, rows in (("PhysicalNames", names), ("Nodes", nodes), ("Elements", numbered)):
-        lines += [f"${name}", str(len(rows)), *rows, f"$End{name}"]
-    (folder / "typed.msh").write_text("\n".join(lines), encoding="utf-8")
-    return folder / "typed.msh"
-
-
-def assert_refused(path, cause):
-    with pytest.raises(ValueError, match=cause):
-        read_mesh(path)
-
-
-def assert_warned(caplog, text):
-    assert MPI.COMM_WORLD.bcast(text in caplog.text)
 
 
 @every_format
@@ -271,22 +189,33 @@ def test_small_straight_cells_far_from_the_origin(tmp_path):
 
 
 @every_format
-@pytest.mark.parametrize(("dim", "first"), [(2, "cell.*grès fin"), (1, "facet.*inlet")])
 @parallel
-def test_two_groups(tmp_path, form, dim, first):
+def test_groups_may_overlap(tmp_path, form):
     with gmsh_file(tmp_path / "twice.msh", form):
         slab()
-        group(dim, 9, "again", 0, dim - 1)
-    assert_refused(tmp_path / "twice.msh", f"(?=.*{first})(?=.*again).*two groups")
+        group(2, 9, "body", 0, 3)
+        group(1, 9, "near", 0, 1)
+    data = read_mesh(tmp_path / "twice.msh")
+    groups = data.physical_groups
+    assert (groups["body"].tag, groups["inlet"].tag, groups["near"].tag) == ((1, 2), 1, (1, 7, 10))
+    assert_tags(data.mesh, data.cell_tags, lambda x: np.where(x[0] < 1, 1, 2))
+
+    def facets(x):
+        on_sides = np.isclose(np.abs(x[1] - 0.5), 0.5) & (x[0] < 1)
+        return np.isclose(x[0], 0) + 7 * np.isclose(x[0], 1) + 10 * on_sides
+
+    assert_tags(data.mesh, data.facet_tags, facets)
 
 
-@every_format
-@parallel
-def test_mixed_cells(tmp_path, form):
-    with gmsh_file(tmp_path / "mixed.msh", form):
-        slab()
-        gmsh.model.mesh.setRecombine(2, 2)
-    assert_refused(tmp_path / "mixed.msh", "quadrilaterals")
+def test_text_after_the_end_a_long_version_and_periodic_pairs(tmp_path, caplog):
+    path = typed(tmp_path, elements=["2 1 -4 1 2 3", "2 1 4 1 3 4"])
+    text = path.read_text().replace("2.2 0", "2.000000 0")
+    path.write_text(text + "\nWritten by a script, at a cost of $5.\n")
+    assert read_mesh(path).physical_groups == {"surface 4": (2, 4)}
+    assert_quiet(caplog)
+    path.write_text(text + "\n$Periodic\n1\n1 2 4\n2\n2 1\n3 4\n$EndPeriodic\n")
+    assert size(read_mesh(path).mesh) == 1
+    assert_warned(caplog, "periodic")
 
 
 @pytest.mark.parametrize(("dim", "cause"), [(2, "Physical Surface"), (3, "Physical Volume")])
@@ -401,8 +330,6 @@ def test_xdmf_tags_may_be_zero_but_not_ambiguous(tmp_path):
     assert read_mesh(path).physical_groups == {"surface 0": (2, 0), "surface 4": (2, 4)}
     meshio.write_points_cells(path, points, cells, cell_data=fields | {"layer": [[1, 2]]})
     assert_refused(path, "material.*layer")
-    meshio.write_points_cells(path, points, [("quad", [[0, 1, 2, 3]])])
-    assert_refused(path, "quadrilateral")
 
 
 @parallel
@@ -416,3 +343,60 @@ def test_incomplete_xdmf(tmp_path):
     assert_refused(path, "missing")
     path.write_bytes(path.read_bytes()[:300])
     assert_refused(path, "XML is truncated")
+
+
+def xdmf_grid(name, kind, rows, tags=None, options=""):
+    def item(values):
+        shape, text = " ".join(map(str, np.shape(values))), " ".join(map(str, np.ravel(values)))
+        return f'<DataItem Dimensions="{shape}">{text}</DataItem>'
+
+    parts = f'<Topology TopologyType="{kind}" {options}>{item(rows)}</Topology>'
+    parts += f'<Geometry GeometryType="XY">{item([[0, 0], [1, 0], [1, 1], [0, 1]])}</Geometry>'
+    if tags is not None:
+        parts += f'<Attribute Name="f" Center="Cell">{item(np.array(tags, object))}</Attribute>'
+    return f'<Grid Name="{name}">{parts}</Grid>'
+
+
+def read_grids(folder, *grids):
+    (folder / "typed.xdmf").write_text(f"<Xdmf><Domain>{''.join(grids)}</Domain></Xdmf>")
+    return read_mesh(folder / "typed.xdmf")
+
+
+TRIANGLES = np.array([[0, 1, 2], [0, 2, 3]])
+
+
+def test_xdmf_in_a_time_series_counted_from_one_with_unmarked_cells(tmp_path):
+    grid = xdmf_grid("mesh", "Triangle", TRIANGLES + 1, [3, 2**64 - 1], 'BaseOffset="1"')
+    data = read_grids(tmp_path, '<Grid CollectionType="Temporal">', grid, grid, "</Grid>")
+    assert size(data.mesh) == 1
+    assert_tags(data.mesh, data.cell_tags, lambda x: 3 * (x[0] > x[1]))
+
+
+def test_xdmf_tag_sets_that_share_a_value_stay_apart(tmp_path, caplog):
+    sets = (xdmf_grid(n, "Polyline", [row], [1]) for n, row in (("low", [0, 1]), ("high", [2, 3])))
+    data = read_grids(tmp_path, xdmf_grid("mesh", "Triangle", TRIANGLES), *sets)
+    low, high = (data.physical_groups[name].tag for name in ("low 1", "high 1"))
+    assert_tags(data.mesh, data.facet_tags, lambda x: low * (x[1] == 0) + high * (x[1] == 1))
+    assert low != high
+    assert_warned(caplog, "kept apart")
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("renumbered", [False, True])
+@parallel
+def test_xdmf_pair_that_is_compressed_and_has_unused_points(tmp_path, dim, renumbered):
+    source = meshio.read(write_slab(tmp_path, (2.2, 0), dim))
+    points = np.vstack([source.points, [[7, 7, 7]]])
+    facets, cells = ("line", "triangle", "tetra")[dim - 2 : dim]
+    for name, kind in (("mesh", cells), ("facets", facets)):
+        rows, tags = source.get_cells_type(kind), source.get_cell_data("gmsh:physical", kind)
+        if renumbered and name == "facets":
+            points, rows = points[::-1].astype(np.float32), len(points) - 1 - rows
+        path = tmp_path / f"{name}.xdmf"
+        meshio.write_points_cells(path, points, [(kind, rows)], cell_data={"name_to_read": [tags]})
+    assert_is_slab(read_mesh(tmp_path / "mesh.xdmf", facets=path), dim)
+    meshio.write_points_cells(path, points + 50, [(kind, rows)], cell_data={"marker": [tags]})
+    with pytest.raises(ValueError, match=r"facets\.xdmf.*same mesh"):
+        read_mesh(tmp_path / "mesh.xdmf", facets=path)
+    with pytest.raises(ValueError, match="no tagged"):
+        read_mesh(tmp_path / "mesh.xdmf", facets=tmp_path / "mesh.xdmf")

@@ -30,7 +30,7 @@ def boundaries(results=RESULTS):
 @pytest.mark.parallel
 def test_the_report_has_the_facts_and_keeps_names_as_text(folder, command):
     name = "<script>alert(1)</script>&amp;"
-    write_case(folder, HEAD + "[dirichlet]\nleft = 1\n2 = 0", names=NAMES | {(1, 2): name})
+    write_case(folder, HEAD + "A = 1\n[dirichlet]\nleft = 1\n2 = 0", names=NAMES | {(1, 2): name})
     shown = command(RUN)
     summary, page = read("summary.json"), Page()
     assert "script" not in page.tags and name in page.text

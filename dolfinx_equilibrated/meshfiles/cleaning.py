@@ -1,127 +1,150 @@
-"""Turns what a file lists into checked cells and tags, ready to distribute."""
+"""Turns what a file lists into checked simplices and tags, ready to distribute."""
 
-import logging
-from collections import Counter
+from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_equilibrated.meshfiles import checks as geometry
-from dolfinx_equilibrated.meshfiles.arrays import Block, FileMesh, numbered, row_keys
+from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.geometry.tags import UNTAGGED
+from dolfinx_equilibrated.meshfiles import curved, slips
+from dolfinx_equilibrated.meshfiles.arrays import Block, FileMesh, require_entries
+from dolfinx_equilibrated.meshfiles.building import MeshArrays, join_nodes
+from dolfinx_equilibrated.meshfiles.checks import Tiling, is_planar
+from dolfinx_equilibrated.meshfiles.rows import distinct_rows
+from dolfinx_equilibrated.meshfiles.shapes import SIMPLICES, linear
+from dolfinx_equilibrated.meshfiles.splitting import Simplices, split
+from dolfinx_equilibrated.meshfiles.tagging import Group, Tagged, by_name, tag_entities
 
-logger = logging.getLogger(__name__)
+#: Blocks of elements, each with the simplices that it becomes.
+Parts = list[tuple[Block, Simplices]]
 
 
 class CleanMesh(NamedTuple):
-    """Vertices, cells, tagged entities with their tags by dimension, and groups by name."""
+    """Simplices with each cell once, their groups by name, and notes on what was changed."""
 
-    points: np.ndarray
-    cells: np.ndarray
-    tagged: dict[int, tuple[np.ndarray, np.ndarray]]
-    groups: dict[str, tuple[int, int]]
+    arrays: MeshArrays
+    groups: dict[str, Group]
+    notes: tuple[str, ...]
 
 
 def clean(file: FileMesh, flatten: bool) -> CleanMesh:
-    """Check a file's mesh, and keep each cell once and only the nodes that are vertices."""
-    blocks = [block for block in file.blocks if len(block.nodes)]
-    tdim = max((block.dim for block in blocks), default=0)
+    """Check a file's mesh, warn of what looks like a slip, and make it a mesh of simplices."""
+    tdim = file.dim
     if tdim < 2:
         raise ValueError(
-            "it has no triangles or tetrahedra. Mesh it with `gmsh -2` or `gmsh -3`, and give it "
-            "a Physical Surface or Volume, since gmsh saves only what is in a group"
+            "it has no cells in 2D or 3D. Mesh it with `gmsh -2` or `gmsh -3`, and give it a "
+            "Physical Surface or Volume, since gmsh saves only what is in a group"
         )
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(file.points) for block in blocks):
-        raise ValueError("an element refers to a node that is not listed: it is damaged")
-    if not np.isfinite(file.points).all():
-        raise ValueError("a node has a coordinate that is not finite: it is damaged")
-    cell_blocks = [block for block in blocks if block.dim == tdim]
-    cells = _vertices(cell_blocks)
-    cells = cells[_first_of_each(row_keys(np.sort(cells, axis=1)))]
-    used = np.flatnonzero(np.bincount(cells.ravel()))
-    curved = [] if flatten else [block for block in cell_blocks if block.order > 1]
+    blocks = _merged(file.blocks, flatten)
     if tdim == 2:
-        nodes = np.concatenate([used, *(block.nodes.ravel() for block in curved)])
-        geometry.require_planar(file.points[nodes])
-    points = file.points[:, :tdim]
-    geometry.require_tiling(points, cells)
-    for block in curved:
-        geometry.require_straight(points, block)
+        _require_planar(file.points, [block for block in blocks if block.dim == 2])
+    points, parts = file.points[:, :tdim], defaultdict(list)
+    for block in blocks:
+        points, simplices = split(points, block)
+        parts[block.dim].append((block, simplices))
+    file = replace(file, points=points)
 
-    renumbered = np.full(len(points), -1)
-    renumbered[used] = np.arange(len(used))
-    tagged = {}
-    for dim in range(tdim, -1, -1):
-        if marked := [block for block in blocks if block.dim == dim and block.tags is not None]:
-            entities, tags = _tagged_entities(file, marked, cells)
-            if len(tags):
-                tagged[dim] = renumbered[entities], tags
-    points, cells = points[used], renumbered[cells]
-    geometry.warn_of_cracks(points)
-    geometry.warn_of_pieces(points, cells)
-    return CleanMesh(points, cells, tagged, _groups(file, tagged))
+    cells, numbers = _listed(parts[tdim])
+    if not len(cells):
+        raise ValueError("all its cells are degenerate, with repeated vertices: it is damaged")
+    first, which = distinct_rows(np.sort(cells, axis=1))
+    kept = np.sort(first)
+    cells = cells[kept]
+    tiling = Tiling(points, cells)
+    tagged = _tagged(file, parts, cells)
+
+    vertices, order = cells, 1
+    is_curved = [curved.is_curved(points, block)[part.parents] for block, part in parts[tdim]]
+    if any(map(np.any, is_curved)):
+        order = max(block.element.order for block, _ in parts[tdim])
+        points, cells = _curved_cells(points, parts[tdim], kept, order)
+        curved.straighten(points, cells[~np.concatenate(is_curved)[kept]], order)
+    else:
+        used, cells = np.unique(cells, return_inverse=True)
+        points = points[used]
+    renumbered = np.full(len(file.points), -1)
+    renumbered[vertices] = cells[:, : tdim + 1]
+
+    materials = np.full(len(first), UNTAGGED)
+    np.maximum.at(materials, which, numbers)
+    facets = tagged[tdim - 1].entities if tdim - 1 in tagged else tiling.sides[:0]
+    slips.warn_of_slips(file, tiling, materials[np.argsort(first)], facets)
+    tags = {dim: (renumbered[entry.entities], entry.tags) for dim, entry in tagged.items()}
+    groups = by_name(file, [group for entry in tagged.values() for group in entry.groups])
+    return CleanMesh(
+        MeshArrays(points, cells, order, tags), groups, _notes(parts[tdim], len(cells))
+    )
 
 
-def _vertices(blocks: list[Block]) -> np.ndarray:
-    return np.concatenate([block.nodes[:, : block.dim + 1] for block in blocks])
-
-
-def _first_of_each(keys: np.ndarray) -> np.ndarray:
-    return np.sort(np.unique(keys, return_index=True)[1])
-
-
-def _tagged_entities(
-    file: FileMesh, blocks: list[Block], cells: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each tagged entity of one dimension once, and its tag."""
-    dim, tdim = blocks[0].dim, cells.shape[1] - 1
-    entities = np.sort(_vertices(blocks), axis=1)
-    tags = np.concatenate([block.tags for block in blocks])
-    if np.any(tags != tags.astype(np.int32)):
-        raise ValueError("it has a tag that does not fit in 32 bits. Renumber its groups")
-
-    def element(row: np.integer) -> str:
-        kind = "a cell" if dim == tdim else "a facet" if dim == tdim - 1 else "an element"
-        where = geometry.place(file.points[entities[row], :tdim])
-        return f"{kind} of the group {file.name(dim, tags[row])!r} {where}"
-
-    if dim < tdim and not (present := _in_mesh(entities, cells)).all():
-        logger.warning(
-            "Leaving out %d tagged elements that belong to no cell, such as %s. If a region is "
-            "missing there, give it a group: gmsh saves only what is in one.",
-            np.count_nonzero(~present),
-            element(present.argmin()),
+def _merged(blocks: list[Block], flatten: bool) -> list[Block]:
+    """One block for each kind of element. Flattening keeps only the vertices."""
+    alike = defaultdict(list)
+    for block in blocks:
+        if len(block.nodes):
+            alike[linear(block.element.shape) if flatten else block.element].append(block)
+    return [
+        Block(
+            element,
+            np.concatenate([block.nodes[:, : len(element.nodes)] for block in found]),
+            np.concatenate([block.tags for block in found]),
         )
-        entities, tags = entities[present], tags[present]
-    _, first, inverse = np.unique(row_keys(entities), return_index=True, return_inverse=True)
-    if (clash := tags != tags[first[inverse]]).any():
-        row = clash.argmax()
-        message = f"{element(row)} is also in {file.name(dim, tags[first[inverse[row]]])!r}"
-        # Only cells and facets carry data, so the rest is no reason to refuse a mesh.
-        if dim >= tdim - 1:
-            raise ValueError(f"{message}, but cannot be in two groups. Remove it from one")
-        logger.warning("Keeping only the first tag of what is in two groups: %s.", message)
-    return entities[first], tags[first].astype(np.int32)
+        for element, found in alike.items()
+    ]
 
 
-def _in_mesh(entities: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Whether each row of sorted vertices is an entity of some cell."""
-    size = entities.shape[1]
-    near = cells[np.isin(cells, entities).sum(axis=1) >= size]
-    candidates = geometry.sub_entities(np.sort(near, axis=1), size - 1)
-    keys = row_keys(np.concatenate([entities, candidates]))
-    return np.isin(keys[: len(entities)], keys[len(entities) :])
+def _require_planar(points: np.ndarray, blocks: list[Block]) -> None:
+    nodes = np.concatenate([block.nodes.ravel() for block in blocks])
+    if not is_planar(points[np.flatnonzero(np.bincount(nodes))]):
+        raise ValueError(
+            "its cells do not lie in a plane z = constant, and surface meshes are not "
+            "supported. Rotate a planar mesh into that plane. For a solid, mesh with `gmsh -3` "
+            "and give it a Physical Volume, since gmsh saves only what is in a group"
+        )
 
 
-def _groups(
-    file: FileMesh, tagged: dict[int, tuple[np.ndarray, np.ndarray]]
-) -> dict[str, tuple[int, int]]:
-    """A name for each group. Where groups share one, only the highest dimension keeps it."""
-    keys = [(dim, tag) for dim, (_, tags) in tagged.items() for tag in np.unique(tags).tolist()]
-    uses = Counter((file.name(dim, tag), dim) for dim, tag in keys)
-    groups = {}
-    for dim, tag in keys:
-        name = file.name(dim, tag)
-        if sum(uses[name, higher] for higher in range(dim, 4)) > 1:
-            name = f"{name} ({numbered(dim, tag)})"
-        groups[name] = dim, tag
-    return groups
+def _listed(parts: Parts) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices of all the simplices, and the numbers of their groups."""
+    vertices = np.concatenate([simplices.vertices for _, simplices in parts])
+    return vertices, np.concatenate([block.tags[simplices.parents] for block, simplices in parts])
+
+
+def _tagged(file: FileMesh, parts: dict[int, Parts], cells: np.ndarray) -> dict[int, Tagged]:
+    """The tagged entities of each dimension that has any, the cells first."""
+    tagged = {}
+    for dim in sorted(parts, reverse=True):
+        entities, numbers = _listed(parts[dim])
+        grouped = numbers != UNTAGGED
+        if grouped.any():
+            tagged[dim] = tag_entities(file, entities[grouped], numbers[grouped], cells)
+    return {dim: entry for dim, entry in tagged.items() if entry.groups}
+
+
+def _curved_cells(
+    points: np.ndarray, parts: Parts, kept: np.ndarray, order: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points and nodes of the simplices that are kept, on their elements' curved shapes."""
+    require_entries(len(kept) * simplex.size(points.shape[1], order))
+    x, start = [], 0
+    for block, (parents, corners, _) in parts:
+        own = kept[(start <= kept) & (kept < start + len(parents))] - start
+        start += len(parents)
+        vertices = block.element.shape.vertices
+        reference = np.vstack([vertices, vertices.mean(axis=0)])[corners[own]]
+        nodes = points[block.nodes[parents[own]]]
+        x.append(curved.child_nodes(block.element, nodes, reference, order))
+    return join_nodes(MPI.COMM_SELF, _listed(parts)[0][kept], np.concatenate(x), order)
+
+
+def _notes(parts: Parts, num_cells: int) -> tuple[str, ...]:
+    split_cells = []
+    for block, _ in parts:
+        shape = block.element.shape
+        if not shape.is_simplex:
+            count = len(distinct_rows(np.sort(block.vertices, axis=1))[0])
+            split_cells.append(f"{count:,} {shape.name if count == 1 else shape.plural}")
+    total = f"{num_cells:,} {SIMPLICES[shape.dim].plural}"
+    return (f"Split {' and '.join(split_cells)}, so the mesh has {total}.",) if split_cells else ()

@@ -1,38 +1,27 @@
 """The sections of a gmsh file as streams of numbers, whether text or binary."""
 
-import codecs
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_equilibrated.meshfiles.arrays import is_whole
+from dolfinx_equilibrated.meshfiles.rows import is_whole
 
-_HEADING = re.compile(rb"\s*\$(\w+)[ \t]*(?:\r\n?|\n)")
-_FORMAT = re.compile(rb"\s*(\S+)\s+([01])\s+([48])[ \t]*\r?\n?(.{0,4})", re.DOTALL)
-_BLANK = re.compile(rb"\s*\Z")
+_HEADING = re.compile(rb"(?:^|(?<=\r))[ \t]*\$(?!End)(\w+)[ \t]*(?:\r\n?|\n)", re.MULTILINE)
+_FORMAT = re.compile(
+    rb"\s*(\d{1,3}(?:\.\d{1,20})?)\s+([01])\s+([48])[ \t]*\r?\n?(.{0,4})", re.DOTALL
+)
 _FIRST_LINE = re.compile(rb"\s*(\d+)[ \t]*\r?\n")
 
 
-def without_byte_order_mark(content: bytes) -> bytes:
-    """The content in UTF-8 if a text editor has marked its encoding, and otherwise as it is."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8)
-
-
 def sections(content: bytes) -> Iterator[tuple[str, bytes]]:
-    """Yield the name and body of each section."""
+    """Yield the name and body of each section. Like gmsh, pass over any text between them."""
     position = 0
-    while not _BLANK.match(content, position):
-        heading = _HEADING.match(content, position)
-        if heading is None:
-            found = content[position : position + 40].strip().decode(errors="replace")
-            raise ValueError(f"it has {found!r} where a section should start: it is damaged")
+    while heading := _HEADING.search(content, position):
         name, closing = heading[1].decode(), b"$End" + heading[1]
         end = content.find(closing, heading.end())
         if end < 0:
-            raise ValueError(f"it has no $End{name}: it is truncated. Copy or save it again")
+            raise ValueError(f"it has no $End{name[:80]}: it is truncated. Copy or save it again")
         yield name, content[heading.end() : end]
         position = end + len(closing)
 
@@ -44,8 +33,8 @@ class Format:
         fields = _FORMAT.match(body)
         if fields is None:
             raise ValueError("its $MeshFormat is damaged")
-        self.version = fields[1].decode(errors="replace")
-        if self.version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        self.version = f"{float(fields[1]):.1f}"
+        if self.version not in ("2.0", "2.1", "2.2", "4.1"):
             raise ValueError(f"it has gmsh's format {self.version!r}. Save it as 4.1 or 2.2")
         self.binary = fields[2] == b"1"
         order = ">" if fields[4] == b"\0\0\0\1" else "<"

@@ -1,124 +1,102 @@
 """Reads a mesh file on one rank, checks it, and distributes it."""
 
+import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
-import basix.ufl
-import numpy as np
-import ufl
-from dolfinx.graph import adjacencylist
-from dolfinx.io import distribute_entity_data
-from dolfinx.io.gmsh import MeshData, PhysicalGroup
-from dolfinx.mesh import (
-    GhostMode,
-    Mesh,
-    MeshTags,
-    create_cell_partitioner,
-    create_mesh,
-    meshtags_from_entities,
-)
-
+from dolfinx_equilibrated.core.compat import MeshData, PhysicalGroup
 from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.meshfiles.arrays import MAX_BYTES, FileMesh
-from dolfinx_equilibrated.meshfiles.cleaning import CleanMesh, clean
-from dolfinx_equilibrated.meshfiles.gmsh_format import parse_gmsh
-from dolfinx_equilibrated.meshfiles.gmsh_sections import without_byte_order_mark
-from dolfinx_equilibrated.meshfiles.xdmf_format import parse_xdmf
+from dolfinx_equilibrated.geometry.cells import Geometry, geometry_of
+from dolfinx_equilibrated.geometry.seams import check_seams
+from dolfinx_equilibrated.meshfiles.building import build_mesh
+from dolfinx_equilibrated.meshfiles.cleaning import clean
+from dolfinx_equilibrated.meshfiles.formats import parse
+from dolfinx_equilibrated.meshfiles.pairing import with_facets
+from dolfinx_equilibrated.meshfiles.tagging import Group
 
-_TAGS_BY_CODIMENSION = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
+logger = logging.getLogger(__name__)
+
+
+class Model(NamedTuple):
+    """A file's mesh and tags, its groups by name, and notes on what reading has changed."""
+
+    data: MeshData
+    geometry: Geometry
+    groups: dict[str, Group]
+    notes: tuple[str, ...]
 
 
 def read_mesh(
-    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, flatten: bool = False
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    flatten: bool = False,
+    facets: str | os.PathLike[str] | None = None,
 ) -> MeshData:
-    """Read a mesh of triangles or tetrahedra, with its tags, from a gmsh or XDMF file.
+    """Read a mesh with its groups, as triangles or tetrahedra that may be curved.
 
-    The first rank reads and checks the file, of up to 1 GiB. Nothing in it is ever run.
+    The first rank reads and checks the file, of up to 1 GiB. Nothing in it is ever run. Cells of
+    other shapes are split, and what looks like a slip in the model is logged as a warning.
 
     Args:
-        path: A gmsh file of format 2.2 or 4.1, text or binary, or an XDMF file.
+        path: A gmsh, XDMF or Exodus file. With the extra `formats`, also Salome MED, Abaqus, VTK,
+            Medit and others.
         comm: The ranks to distribute the mesh over. All of them must call this.
-        flatten: Replace curved cells by straight ones through the same vertices. This changes
-            the domain, so curved cells are otherwise refused.
+        flatten: Replace curved cells by straight ones through the same vertices, which changes
+            the domain.
+        facets: A second file, with the tags of the facets.
 
     Returns:
         DOLFINx's `MeshData`. The mesh has ghost cells across facets, and two coordinates if it
         is planar. Tags that the file lacks are None. In `physical_groups`, a group without a
-        name is called by its kind and number, such as "curve 3".
+        name is called by its kind and number, such as "curve 3". Where groups overlap, a group's
+        `tag` may be a tuple of tags, which `Problem` and UFL's measures take like a single one.
 
     Raises:
         FileNotFoundError: On every rank, if there is no such file.
+        ImportError: On every rank, if the format needs a package that is not installed.
         ValueError: On every rank, if the file is no valid mesh. The message names the cause.
     """
-    path = Path(path)
+    model = read_model(Path(path), comm, flatten, None if facets is None else Path(facets))
+    if comm.rank == 0:
+        for note in model.notes:
+            logger.warning("%s", note)
+    check_seams(model.geometry)
+    return model.data
+
+
+def read_model(path: Path, comm: MPI.Comm, flatten: bool, facets: Path | None) -> Model:
+    """Read a mesh, but leave the search for seams to the caller. Collective."""
     whole = None
     with together(comm):
         if comm.rank == 0:
-            try:
-                whole = clean(_parse(path), flatten)
-            except ValueError as error:
-                raise ValueError(f"Cannot read the mesh {str(path)!r}: {error}.") from None
-    outline = comm.bcast(whole and _emptied(whole))
-    return _distribute(comm, whole or outline)
+            with _naming("the mesh", path):
+                file = parse(path)
+                file.check_nodes()
+            if facets is not None and file.dim > 1:
+                with _naming("the facets", facets):
+                    file = with_facets(file, parse(facets, file.points))
+            with _naming("the mesh", path):
+                whole = clean(file, flatten)
+    outline = comm.bcast(whole and whole._replace(arrays=whole.arrays.emptied()))
+    mesh, tags = build_mesh(comm, (whole or outline).arrays)
+    groups = {
+        name: PhysicalGroup(group.dim, group.tags if len(group.tags) > 1 else group.tags[0])
+        for name, group in outline.groups.items()
+    }
+    data = MeshData(mesh, physical_groups=groups, **tags)
+    with _naming("the mesh", path):
+        return Model(data, geometry_of(mesh), outline.groups, outline.notes)
 
 
-def _parse(path: Path) -> FileMesh:
-    """Read a file in the format that its content shows."""
-    if not path.exists():
-        raise FileNotFoundError(f"There is no mesh file {str(path)!r}.")
-    if not path.is_file():
-        raise ValueError("it is not a file")
-    if path.stat().st_size > MAX_BYTES:
-        raise ValueError(
-            f"it is over the limit of {MAX_BYTES >> 30} GiB. Start from a coarser mesh, or read "
-            "it in parallel with dolfinx.io.XDMFFile"
-        )
-    content = without_byte_order_mark(path.read_bytes())
-    start = content[:4096].lstrip()
-    if start.startswith(b"$"):
-        return parse_gmsh(content)
-    if start.startswith(b"<"):
-        return parse_xdmf(path)
-    if not content.strip():
-        raise ValueError("it is empty")
-    if start.startswith(b"\x89HDF"):
-        raise ValueError("it is an HDF5 file. Give the .xdmf file that goes with it")
-    if path.suffix.lower() == ".geo":
-        raise ValueError(
-            "it is a gmsh script, and scripts are never run. Mesh it with `gmsh -2 FILE` or "
-            "`gmsh -3 FILE`, and give the .msh file"
-        )
-    raise ValueError(
-        "it starts neither like a gmsh mesh ($MeshFormat) nor like XDMF. Save it as one of them"
-    )
-
-
-def _emptied(whole: CleanMesh) -> CleanMesh:
-    """The share of the other ranks: the same groups and shapes, and no rows."""
-    tagged = {dim: (entities[:0], tags[:0]) for dim, (entities, tags) in whole.tagged.items()}
-    return CleanMesh(whole.points[:0], whole.cells[:0], tagged, whole.groups)
-
-
-def _distribute(comm: MPI.Comm, share: CleanMesh) -> MeshData:
-    tdim = share.points.shape[1]
-    cell = "triangle" if tdim == 2 else "tetrahedron"
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(tdim,), dtype=np.float64))
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)  # type: ignore[call-arg]
-    mesh = create_mesh(comm, share.cells, domain, share.points, partitioner)
-    tags: dict[str, MeshTags | None] = dict.fromkeys(_TAGS_BY_CODIMENSION)
-    for dim, (entities, values) in share.tagged.items():
-        name = _TAGS_BY_CODIMENSION[tdim - dim]
-        tags[name] = _meshtags(mesh, name, entities, values)
-    groups = {name: PhysicalGroup(*group) for name, group in share.groups.items()}
-    return MeshData(mesh, physical_groups=groups, **tags)
-
-
-def _meshtags(mesh: Mesh, name: str, entities: np.ndarray, values: np.ndarray) -> MeshTags:
-    dim = entities.shape[1] - 1
-    entities, values = distribute_entity_data(mesh, dim, entities, values)
-    mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    tags = meshtags_from_entities(mesh, dim, adjacencylist(entities), values)
-    tags.name = name
-    return tags
+@contextmanager
+def _naming(what: str, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Cannot read {what} {str(path)!r}: {str(error).rstrip('.')}.") from None

@@ -1,79 +1,125 @@
-"""Reads a mesh and its tags from XDMF, as DOLFINx and meshio write them.
+"""Reads a mesh and its tags from XDMF, as DOLFINx, legacy DOLFIN and meshio write them.
 
 DOLFINx's own reader needs the names of the grids, and builds the mesh before it can be checked.
+meshio reads only files with one grid.
 """
 
+import logging
+import os
+import re
 from collections.abc import Iterator
-from math import comb
+from math import prod
 from pathlib import Path
 from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element as Xml
 
 import numpy as np
 
-from dolfinx_equilibrated.core.dependencies import import_h5py
+from dolfinx_equilibrated.core.names import quoted
+from dolfinx_equilibrated.meshfiles import hdf5, shapes
 from dolfinx_equilibrated.meshfiles.arrays import (
-    MAX_BYTES,
     Block,
     FileMesh,
-    is_whole,
-    like_records,
-    not_simplices,
+    in_space,
+    require_entries,
+    uniform_block,
 )
+from dolfinx_equilibrated.meshfiles.attributes import TagSet, combined, with_tags
+from dolfinx_equilibrated.meshfiles.rows import is_whole, like_records
+from dolfinx_equilibrated.meshfiles.shapes import Element
 
-# The dimension and order of each simplex, by name and by its code in a mixed topology.
-_SIMPLICES = {
-    "polyvertex": (0, 1),
-    "polyline": (1, 1),
-    "edge_3": (1, 2),
-    "triangle": (2, 1),
-    "triangle_6": (2, 2),
-    "tri_6": (2, 2),
-    "tetrahedron": (3, 1),
-    "tetrahedron_10": (3, 2),
-    "tet_10": (3, 2),
+logger = logging.getLogger(__name__)
+
+_SHAPES = {
+    "polyvertex": shapes.POINT,
+    **dict.fromkeys(("polyline", "edge"), shapes.LINE),
+    **dict.fromkeys(("triangle", "tri"), shapes.TRIANGLE),
+    **dict.fromkeys(("quadrilateral", "quad"), shapes.QUADRILATERAL),
+    **dict.fromkeys(("tetrahedron", "tet"), shapes.TETRAHEDRON),
+    **dict.fromkeys(("hexahedron", "hex"), shapes.HEXAHEDRON),
+    "wedge": shapes.PRISM,
+    "pyramid": shapes.PYRAMID,
 }
+# The kinds of element in a mixed topology.
 _CODES = {
-    1: "polyvertex",
-    2: "polyline",
-    4: "triangle",
-    5: "quadrilateral",
-    6: "tetrahedron",
-    7: "pyramid",
-    8: "wedge",
-    9: "hexahedron",
-    34: "edge_3",
-    36: "tri_6",
-    38: "tet_10",
+    **{1: "polyvertex", 2: "polyline", 4: "tri", 5: "quad", 6: "tet", 7: "pyramid", 8: "wedge"},
+    **{9: "hex", 34: "edge_3", 35: "quad_9", 36: "tri_6", 37: "quad_8", 38: "tet_10"},
+    **{39: "pyramid_13", 40: "wedge_15", 41: "wedge_18", 48: "hex_20", 50: "hex_27"},
 }
-_GMSH_GROUPS = "gmsh:physical"
+_DECLARATION = re.compile(rb"<\?xml[^>]*>")
 
 
-def parse_xdmf(path: Path) -> FileMesh:
-    """Read an .xdmf file and the arrays that it refers to."""
+def parse_xdmf(content: bytes, folder: Path, points: np.ndarray | None = None) -> FileMesh:
+    """Read the content of an .xdmf file, and the arrays in `folder` that it refers to.
+
+    A file of tags alone may leave out the nodes, which are then `points`.
+    """
+    grids = _grids(_root(content))
+    geometries = [
+        geometry
+        for grid in grids
+        for geometry in grid.findall("Geometry")
+        if "Reference" not in geometry.attrib
+    ]
+    if not grids or (not geometries and points is None):
+        raise ValueError("it has no XDMF grid with a topology and a geometry")
+    if geometries or points is None:
+        points = _points(geometries[0], folder)
+    if any(not np.array_equal(_points(other, folder), points) for other in geometries[1:]):
+        raise ValueError("it holds several meshes. Save one mesh to a file")
+    sets, entries = [], 0
+    for number, grid in enumerate(grids, 1):
+        sets.append(TagSet(grid.get("Name", f"grid {number}"), _blocks(grid, folder), {}))
+        require_entries(entries := entries + sum(block.nodes.size for block in sets[-1].blocks))
+    return FileMesh(points, *combined(sets))
+
+
+def _root(content: bytes) -> Xml:
+    content = content.lstrip()
     try:
-        root = ElementTree.parse(path).getroot()
+        try:
+            return ElementTree.fromstring(content)
+        except (ElementTree.ParseError, ValueError):
+            # An editor that changes the encoding leaves the old one in the declaration.
+            return ElementTree.fromstring(_DECLARATION.sub(b"", content, count=1))
     except (ElementTree.ParseError, LookupError) as error:
         raise ValueError(f"its XML is truncated or damaged ({error})") from None
-    # Collections are passed over: they hold functions, not tags.
-    grids = [grid for grid in root.findall("Domain/Grid") if grid.find("Topology") is not None]
-    geometries = [_points(g, path.parent) for grid in grids for g in grid.findall("Geometry")]
-    if root.tag != "Xdmf" or not geometries:
-        raise ValueError("it is XML, but has no XDMF grid with a topology and a geometry")
-    if any(not np.array_equal(points, geometries[0]) for points in geometries[1:]):
-        raise ValueError("it holds several meshes. Save one mesh to a file")
-    return FileMesh(geometries[0], [b for grid in grids for b in _blocks(grid, path.parent)])
 
 
-def _points(geometry: Element, folder: Path) -> np.ndarray:
+def _grids(root: Xml) -> list[Xml]:
+    """The grids with elements. A series in time counts only if no other grid has nodes."""
+    plain, series = [], []
+    for grid in root.findall("Domain/Grid"):
+        if grid.get("CollectionType", "").lower() == "temporal":
+            series.append([step for step in grid.findall("Grid") if _has(step, "Topology")])
+        else:
+            plain += [member for member in grid.iter("Grid") if _has(member, "Topology")]
+    series = [steps for steps in series if steps and _has(steps[0], "Geometry")]
+    if any(_has(grid, "Geometry") for grid in plain) or not series:
+        return plain
+    sizes = {item.get("Dimensions") for step in series[0] for item in step.findall("Topology/*")}
+    if len(sizes) > 1:
+        logger.warning("The file's mesh changes in time. That of the first time step is read.")
+    return [series[0][0], *plain]
+
+
+def _has(grid: Xml, part: str) -> bool:
+    return grid.find(part) is not None
+
+
+def _points(geometry: Xml, folder: Path) -> np.ndarray:
     kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    if kind in ("X_Y", "X_Y_Z"):
+        axes = [_values(item, geometry.tag, folder) for item in geometry.findall("DataItem")[:3]]
+        if len({len(axis) for axis in axes}) != 1:
+            raise ValueError("its lists of coordinates differ in length: it is damaged")
+        return in_space(np.column_stack(axes))
     if kind not in ("XY", "XYZ"):
-        raise ValueError(f"its geometry has the type {kind!r}. Save it as XY or XYZ")
-    points = _rows(_array(geometry, folder), len(kind))
-    return np.pad(points.astype(np.float64), ((0, 0), (0, 3 - len(kind))))
+        raise ValueError(f"its geometry has the type {quoted(kind)}. Save it as XY or XYZ")
+    return in_space(_rows(_array(geometry, folder), len(kind)))
 
 
-def _blocks(grid: Element, folder: Path) -> Iterator[Block]:
+def _blocks(grid: Xml, folder: Path) -> list[Block]:
     topology = grid.findall("Topology")[0]
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     values = _array(topology, folder)
@@ -83,52 +129,43 @@ def _blocks(grid: Element, folder: Path) -> Iterator[Block]:
     if kind == "mixed":
         blocks = list(_mixed_blocks(values))
     else:
-        dim, order, num_nodes = _simplex(kind)
-        blocks = [Block(dim, order, _rows(values, num_nodes), None)]
-    sizes = [len(block.nodes) for block in blocks]
-    name, tags = _tags(grid, folder, sum(sizes))
-    if tags is None:
-        yield from blocks
-        return
-    for block, own in zip(blocks, np.split(tags, np.cumsum(sizes)), strict=False):
-        tagged = (own != 0) | (name != _GMSH_GROUPS)
-        yield block._replace(nodes=block.nodes[~tagged])
-        yield block._replace(nodes=block.nodes[tagged], tags=own[tagged])
+        count = _integer(topology.get("NodesPerElement", "0")) if kind == "polyline" else 0
+        element = _element(f"edge_{count}" if count else kind)
+        blocks = [uniform_block(element, _rows(values, len(element.nodes)))]
+    if first := _integer(topology.get("BaseOffset", "0")):
+        blocks = [block._replace(nodes=block.nodes - first) for block in blocks]
+    attributes = {
+        attribute.get("Name", ""): _array(attribute, folder)
+        for attribute in grid.findall("Attribute")
+        if attribute.get("Center", "").lower() == "cell"
+        and attribute.get("AttributeType", attribute.get("Type", "scalar")).lower() == "scalar"
+    }
+    return with_tags(blocks, attributes)
 
 
-def _simplex(kind: str) -> tuple[int, int, int]:
-    if kind not in _SIMPLICES:
-        raise not_simplices(f"cells of the type {kind!r}")
-    dim, order = _SIMPLICES[kind]
-    return dim, order, comb(dim + order, dim)
+def _element(kind: str) -> Element:
+    name, _, count = kind.partition("_")
+    if name not in _SHAPES:
+        raise shapes.unsupported(f"cells of the type {quoted(kind)}")
+    shape = _SHAPES[name]
+    return shapes.vtk_element(shape, _integer(count) if count else len(shape.vertices))
 
 
 def _mixed_blocks(values: np.ndarray) -> Iterator[Block]:
     while len(values):
         kind = _CODES.get(int(values[0]), str(values[0]))
-        dim, order, num_nodes = _simplex(kind)
-        start = 2 if kind.startswith("poly") else 1
-        records = like_records(values, start + num_nodes, slice(0, start))
-        yield Block(dim, order, records[:, start:], None)
+        element, start = _element(kind), 2 if kind.startswith("poly") else 1
+        records = like_records(values, start + len(element.nodes), slice(0, start))
+        if kind.startswith("poly") and records[0, 1] != len(element.nodes):
+            raise shapes.unsupported(f"a {kind} with {records[0, 1]} nodes")
+        yield uniform_block(element, records[:, start:])
         values = values[records.size :]
 
 
-def _tags(grid: Element, folder: Path, count: int) -> tuple[str, np.ndarray | None]:
-    """The name and values of the grid's one attribute that gives each element an integer."""
-    found = {}
-    for attribute in grid.findall("Attribute[@Center='Cell']"):
-        if attribute.get("AttributeType", "Scalar") == "Scalar":
-            values = _array(attribute, folder)
-            if is_whole(values):
-                found[attribute.get("Name", "")] = values.astype(np.int64)
-    if not found:
-        return "", None
-    if len(found) > 1 and _GMSH_GROUPS not in found:
-        raise ValueError(f"any of its attributes {list(found)} could be the tags. Keep only one")
-    name = _GMSH_GROUPS if _GMSH_GROUPS in found else next(iter(found))
-    if len(found[name]) != count:
-        raise ValueError(f"its attribute {name!r} has {len(found[name])} tags for {count} elements")
-    return name, found[name]
+def _integer(text: str) -> int:
+    if not re.fullmatch(r"\s*-?[0-9]{1,18}\s*", text):
+        raise ValueError(f"it has {quoted(text)} where a whole number belongs: it is damaged")
+    return int(text)
 
 
 def _rows(values: np.ndarray, width: int) -> np.ndarray:
@@ -137,33 +174,39 @@ def _rows(values: np.ndarray, width: int) -> np.ndarray:
     return values.reshape(-1, width)
 
 
-def _array(parent: Element, folder: Path) -> np.ndarray:
-    """The values of an element's data item, flattened."""
-    item = parent.find("DataItem")
-    if item is None or item.get("Format", "XML") not in ("XML", "HDF") or len(item):
-        raise ValueError(f"its {parent.tag} is no plain XML or HDF data item. Save it with HDF5")
+def _array(parent: Xml, folder: Path) -> np.ndarray:
+    return _values(parent.find("DataItem"), parent.tag, folder)
+
+
+def _values(item: Xml | None, part: str, folder: Path) -> np.ndarray:
+    """The values of a data item, flattened."""
+    form = None if item is None else item.get("Format", "XML").upper()
+    if item is None or form not in ("XML", "HDF") or len(item) or "Reference" in item.attrib:
+        raise ValueError(f"its {part} is no plain XML or HDF data item. Save it with HDF5")
     text = (item.text or "").strip()
-    if item.get("Format") == "HDF":
+    if form == "HDF":
         filename, _, dataset = text.rpartition(":")
-        values = _hdf5_array(folder / filename, dataset)
+        values = _hdf5_array(folder, filename, dataset)
     else:
-        values = np.array(text.split(), dtype=np.float64)
-    if values.size != np.prod([int(size) for size in item.get("Dimensions", "").split()]):
-        raise ValueError(f"its {parent.tag} does not have the size that its Dimensions announce")
+        try:
+            values = np.fromstring(text, sep=" ")
+        except ValueError:
+            raise ValueError(f"its {part} has text that is not a number: it is damaged") from None
+    if values.size != prod(map(_integer, item.get("Dimensions", "").split()[:8])):
+        raise ValueError(f"its {part} does not have the size that its Dimensions announce")
     return values.ravel()
 
 
-def _hdf5_array(path: Path, name: str) -> np.ndarray:
-    h5py = import_h5py()
-    if not path.is_file():
-        raise ValueError(f"its arrays are in {str(path)!r}, which is missing. Copy that file too")
-    try:
-        with h5py.File(path, "r") as file:
-            dataset = file.get(name)
-            if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "iuf":
-                raise ValueError(f"{str(path)!r} has no array {name!r}: it is of another mesh")
-            if dataset.nbytes > MAX_BYTES:
-                raise ValueError(f"its array {name!r} is over the limit of {MAX_BYTES >> 30} GiB")
-            return np.asarray(dataset)
-    except OSError as error:
-        raise ValueError(f"{str(path)!r} is truncated, damaged or in use ({error})") from None
+def _hdf5_array(folder: Path, filename: str, name: str) -> np.ndarray:
+    # Files that were moved together may still hold the folder in which they were written.
+    paths = [folder / filename, folder / re.split(r"[/\\]", filename)[-1]]
+    path = next(filter(os.path.isfile, paths), None)
+    if path is None:
+        raise ValueError(
+            f"its arrays are in {str(paths[0])!r}, which is missing. Copy that file too"
+        )
+    with hdf5.opened(path) as file:
+        dataset: hdf5.Node = file.get(name) if name else None
+        if not hasattr(dataset, "dtype") or dataset.dtype.kind not in "iuf" or not dataset.shape:
+            raise ValueError(f"{str(path)!r} has no array {quoted(name)}: it is of another mesh")
+        return hdf5.values(dataset)

@@ -76,9 +76,17 @@ class Formula:
         self.text = text
         self.axes: set[str] = set()
         try:
-            self._term = self._translate(_parse(text), depth=0)
+            tree = _parse(text)
+            self._term = self._translate(tree, depth=0)
         except ValueError as error:
             raise ValueError(f"The formula {quoted(text)} {error}") from None
+        self._structure = ast.dump(tree)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and self._structure == other._structure
+
+    def __hash__(self) -> int:
+        return hash(self._structure)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Return a finite value for each point, or raise a ValueError."""

@@ -1,41 +1,64 @@
 """The problem file: a mesh, and the arguments of `Problem` with groups by name."""
 
+import logging
 import os
+import re
 import unicodedata
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
-from dolfinx_equilibrated.core.names import listed, quoted, suggestion
+from dolfinx_equilibrated.core.compat import MeshData
+from dolfinx_equilibrated.core.names import listed, quoted
 from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.meshfiles.read import read_mesh
+from dolfinx_equilibrated.geometry.seams import check_seams
+from dolfinx_equilibrated.meshfiles.read import read_model
 from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.problemfiles import settings
-from dolfinx_equilibrated.problemfiles.formulas import Formula
 from dolfinx_equilibrated.problemfiles.groups import Groups
+from dolfinx_equilibrated.problemfiles.inner_groups import cut_at_conditions
+from dolfinx_equilibrated.problemfiles.keys import (
+    KEYS,
+    ON_CELLS,
+    ON_FACETS,
+    Entry,
+    Table,
+    with_known_keys,
+    within,
+)
 from dolfinx_equilibrated.problemfiles.toml_text import read_toml
+from dolfinx_equilibrated.problemfiles.values import Data, check_dimension, parse_data
+
+logger = logging.getLogger(__name__)
 
 _VERSION = 1
-_ON_CELLS, _ON_FACETS = ("A", "f"), ("dirichlet", "neumann")
-_KEYS = ("version", "mesh", "flatten", *_ON_CELLS, *_ON_FACETS, "solve")
+_FLUX_CONDITIONS = [key for key in ON_FACETS if key != "dirichlet"]
 
 
 @dataclass(frozen=True)
 class ProblemFile:
-    """What a problem file says, on its mesh."""
+    """What a problem file says, on its mesh.
+
+    Attributes:
+        problem: The problem. Its mesh is cut along inner groups that have a condition.
+        materials: The groups of cells.
+        boundaries: The groups of facets.
+        settings: The table `[solve]`.
+        stated: The data that the file gives, with groups by their names in the mesh.
+        quantities: The numbers that are wanted, by name.
+        descriptions: What each of them is, in words.
+        mesh_files: The files that it names.
+        notes: What was done to the mesh.
+    """
 
     problem: Problem
     materials: Groups
     boundaries: Groups
-    settings: dict[str, Any]
-    stated: dict[str, Any]
-    quantities: dict[str, Any]
+    settings: Table
+    stated: dict[str, Data]
+    quantities: Table
     descriptions: dict[str, str]
     mesh_files: tuple[Path, ...]
     notes: tuple[str, ...]
@@ -43,8 +66,8 @@ class ProblemFile:
 
 def read_problem_file(path: Path, comm: MPI.Comm) -> ProblemFile:
     """Read a problem file and its mesh. Collective; all ranks raise the same errors."""
-    content: dict[str, Any] = {}
-    with together(comm), _within(str(path)):
+    content: Table = {}
+    with together(comm), within(str(path)):
         if comm.rank == 0:
             if not path.exists() or path.is_dir():
                 raise FileNotFoundError(f"There is no problem file {str(path)!r}.")
@@ -52,51 +75,46 @@ def read_problem_file(path: Path, comm: MPI.Comm) -> ProblemFile:
     content = comm.bcast(content)
 
     # The mesh may be slow to read, so everything that does not need it is checked first.
-    with _within(str(path)):
+    with within(str(path)):
         _check_version(content)
-        content = _with_known_keys(content, _KEYS)
-        mesh_path, flatten = _mesh_entry(content, path.parent)
+        content = with_known_keys(content, KEYS)
+        mesh_file = _file("mesh", content.get("mesh"), path.parent)
+        facets = _file("facets", content["facets"], path.parent) if "facets" in content else None
+        if not isinstance(flatten := content.get("flatten", False), bool):
+            raise ValueError(f"flatten must be true or false, not {quoted(flatten)}.")
         chosen = _settings(content.get("solve", {}))
-        data = {key: _data(key, content[key]) for key in _ON_CELLS + _ON_FACETS if key in content}
-    if "neumann" in data and not isinstance(data["neumann"], dict):
-        data.setdefault("dirichlet", None)
+        stated = {
+            key: parse_data(key, content[key]) for key in ON_CELLS + ON_FACETS if key in content
+        }
+        _check_plain_conditions(stated)
 
-    mesh = read_mesh(mesh_path, comm, flatten=flatten)
-    tdim = mesh.mesh.topology.dim
-    materials = Groups(mesh.physical_groups, tdim, "material")
-    boundaries = Groups(mesh.physical_groups, tdim - 1, "boundary")
-    with _within(str(path)):
-        for key, value in data.items():
-            with _within(key):
-                data[key] = _on_mesh(
-                    key, value, materials if key in _ON_CELLS else boundaries, tdim
-                )
-        try:
-            problem = Problem(
-                mesh.mesh, cell_tags=mesh.cell_tags, facet_tags=mesh.facet_tags, **data
-            )
-        except ValueError as error:
-            if "facets" not in str(error):
-                raise
-            raise ValueError(f"{error} The tags of facets are {boundaries}.") from None
-    stated = {key: value for key, value in data.items() if value is not None}
-    for key, value in stated.items():
-        if isinstance(value, dict):
-            names = (materials if key in _ON_CELLS else boundaries).names
-            stated[key] = {names[tag]: entry for tag, entry in value.items()}
-    return ProblemFile(problem, materials, boundaries, chosen, stated, {}, {}, (mesh_path,), ())
-
-
-@contextmanager
-def _within(place: str) -> Iterator[None]:
-    """Put the place before the message of a ValueError."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{place}: {error}") from None
+    model = read_model(mesh_file, comm, flatten, facets)
+    dim = model.data.mesh.topology.dim
+    materials = Groups(model.groups, dim, "material")
+    boundaries = Groups(model.groups, dim - 1, "boundary")
+    groups = dict.fromkeys(ON_CELLS, materials) | dict.fromkeys(ON_FACETS, boundaries)
+    with within(str(path)):
+        arguments: Table = dict(stated)
+        for key, data in stated.items():
+            with within(key):
+                check_dimension(data, dim)
+                if isinstance(data, dict):
+                    stated[key] = named = groups[key].by_name(data)
+                    arguments[key] = groups[key].by_tag(named)
+        tables = {key: data for key, data in stated.items() if isinstance(data, dict)}
+        _check_materials(arguments.get("A"), materials, comm)
+        _check_overlaps(tables, boundaries)
+        with_condition = {name for key in ON_FACETS for name in tables.get(key, ())}
+        check_seams(model.geometry)
+        mesh, notes = cut_at_conditions(model.data, boundaries, with_condition, ())
+        problem = _problem(mesh, arguments, groups)
+    files = (mesh_file,) if facets is None else (mesh_file, facets)
+    return ProblemFile(
+        problem, materials, boundaries, chosen, stated, {}, {}, files, model.notes + notes
+    )
 
 
-def _check_version(content: dict[str, Any]) -> None:
+def _check_version(content: Table) -> None:
     version = next((content[key] for key in content if key.lower() == "version"), None)
     if version is None:
         raise ValueError(f"It has no version. Make its first line: version = {_VERSION}")
@@ -107,101 +125,69 @@ def _check_version(content: dict[str, Any]) -> None:
         )
 
 
-def _with_known_keys(table: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
-    """Spell the keys as in `known`, whatever their case."""
-    spellings = {key.lower(): key for key in known}
-    result = {}
-    for written, value in table.items():
-        if (key := spellings.get(written.lower().replace("-", "_"))) is None:
-            hint = _misplaced(written) or suggestion(written, known)
-            raise ValueError(f"The key {quoted(written)} is unknown. {hint}")
-        if key in result:
-            raise ValueError(f"{key} is given twice, in different spellings. Keep one.")
-        result[key] = value
-    return result
-
-
-def _misplaced(key: str) -> str:
-    if key.lower() in settings.SETTINGS:
-        return f"{key} belongs under [solve]."
-    if key.lower() in map(str.lower, _KEYS):
-        return f"A plain {key} belongs above the first [table]."
-    return ""
-
-
-def _mesh_entry(content: dict[str, Any], folder: Path) -> tuple[Path, bool]:
-    name, flatten = content.get("mesh"), content.get("flatten", False)
+def _file(key: str, name: Entry, folder: Path) -> Path:
     if not isinstance(name, str) or not name or "\0" in name:
-        raise ValueError('It names no mesh. Above the first [table], write: mesh = "file.msh"')
-    if not isinstance(flatten, bool):
-        raise ValueError(f"flatten must be true or false, not {quoted(flatten)}.")
+        example = "file.msh" if key == "mesh" else "file.xdmf"
+        raise ValueError(f'It names no {key}. Above the first [table], write: {key} = "{example}"')
     # Windows and macOS may spell the same path differently.
     forward = name.replace("\\", "/")
     spellings = (name, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD")))
     paths = [folder / spelling for spelling in spellings]
-    return next((path for path in paths if os.path.exists(path)), paths[0]), flatten
+    return next((path for path in paths if os.path.exists(path)), paths[0])
 
 
-def _settings(table: Any) -> dict[str, Any]:
+def _settings(table: Entry) -> Table:
     if not isinstance(table, dict):
         raise ValueError("solve must be a table. Write [solve], and the settings below it.")
-    with _within("solve"):
-        table = _with_known_keys(table, settings.SETTINGS)
+    with within("solve"):
+        table = with_known_keys(table, settings.SETTINGS)
         return {name: settings.checked(name, value) for name, value in table.items()}
 
 
-def _data(key: str, entry: Any) -> Any:
-    """Parse one value, or a table of values by group."""
-    parse = _coefficient if key == "A" else _number_or_formula
-    with _within(key):
-        if not isinstance(entry, dict):
-            return parse(entry)
-        table = {}
-        for name, value in entry.items():
-            with _within(quoted(name)):
-                table[name] = parse(value)
-        return table
+def _check_plain_conditions(stated: dict[str, Data]) -> None:
+    plain = [key for key in ON_FACETS if not isinstance(stated.get(key, {}), dict)]
+    if "dirichlet" in plain[:-1]:
+        raise ValueError(
+            f"dirichlet and {plain[1]} both cover the whole boundary. Give one of them as a table "
+            "by boundary."
+        )
 
 
-def _number_or_formula(value: Any) -> float | Formula:
-    if isinstance(value, str):
-        formula = Formula(value)
-        return formula if formula.axes else float(formula(np.zeros((3, 1)))[0])
-    if isinstance(value, dict):
-        raise ValueError("A table is no value. Put a name that has a dot in quotes.")
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
-        raise ValueError(f"Give a finite number or a formula in quotes, not {quoted(value)}.")
-    return float(value)
+def _check_materials(conductivity: Entry, materials: Groups, comm: MPI.Comm) -> None:
+    if isinstance(conductivity, dict):
+        if missing := [name for tag, name in materials.names.items() if tag not in conductivity]:
+            raise ValueError(
+                f"A: There is no value for {listed(missing)}. Give one for every material."
+            )
+    elif conductivity is None and len(materials.names) > 1 and comm.rank == 0:
+        logger.warning(
+            "The mesh has several materials (%s), but the problem file has no [A], so all get "
+            "A = 1. Give each its conductivity under [A], or write A = 1 if that is meant.",
+            listed(materials.numbers),
+        )
 
 
-def _coefficient(value: Any) -> float | list[list[float]]:
-    def number(entry: Any) -> float:
-        if isinstance(result := _number_or_formula(entry), Formula):
-            raise ValueError("A must be constant in each material, so it cannot use x, y or z.")
-        return result
-
-    if not isinstance(value, list):
-        if (scalar := number(value)) <= 0:
-            raise ValueError(f"A must be positive, not {scalar:g}.")
-        return scalar
-    if not all(isinstance(row, list) and len(row) == len(value) for row in value):
-        raise ValueError("Write a matrix as a square list of rows, such as [[2, 0], [0, 1]].")
-    return [[number(entry) for entry in row] for row in value]
+def _check_overlaps(tables: dict[str, dict], boundaries: Groups) -> None:
+    for key in _FLUX_CONDITIONS:
+        for fixed, other in product(tables.get("dirichlet", ()), tables.get(key, ())):
+            if not set(boundaries.tags[fixed]).isdisjoint(boundaries.tags[other]):
+                where = f"The overlap of {quoted(fixed)} and " * (fixed != other) + quoted(other)
+                raise ValueError(
+                    f"{where} is both Dirichlet and {key.title()}. Keep one condition."
+                )
 
 
-def _on_mesh(key: str, value: Any, groups: Groups, tdim: int) -> Any:
-    """Check a value against the mesh, and give a table tags for keys."""
-    for entry in value.values() if isinstance(value, dict) else [value]:
-        # A planar mesh may lie at any height, which `read_mesh` drops.
-        if isinstance(entry, Formula) and "z" in entry.axes and tdim == 2:
-            raise ValueError(f"The mesh is planar, so {quoted(entry.text)} cannot use z.")
-    if not isinstance(value, dict):
-        return value
+def _problem(mesh: MeshData, arguments: Table, groups: dict[str, Groups]) -> Problem:
+    if not isinstance(arguments.get("neumann", {}), dict):
+        arguments = {"dirichlet": None} | arguments
+
+    def by_name(found: re.Match[str]) -> str:
+        return f"{found[1]} of {quoted(groups[found[1]].names.get(int(found[2]), found[2]))}"
+
     try:
-        table = groups.by_tag(value)
+        return Problem(mesh.mesh, cell_tags=mesh.cell_tags, facet_tags=mesh.facet_tags, **arguments)
     except ValueError as error:
-        strays = (name for name in value if name not in groups.names.values())
-        raise ValueError(" ".join(filter(None, [str(error), *map(_misplaced, strays)]))) from None
-    if key == "A" and (missing := [groups.names[tag] for tag in groups.names if tag not in table]):
-        raise ValueError(f"There is no value for {listed(missing)}. Give one for every material.")
-    return table
+        # `Problem` calls a datum by its tag, as in A[2].
+        raise ValueError(
+            re.sub(rf"\b({'|'.join(groups)})\[(-?\d+)\]", by_name, str(error))
+        ) from None
