@@ -15,6 +15,7 @@ from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import total
 
 _MAX_GROWTH = 6.0  # Of the number of cells in one step. Forecasts over more are poor.
+_LEAST_GROWTH = 1.15  # A step that may be the last takes this much, lest it narrowly miss.
 _LAST_GROWTH = 4.0  # A mesh that cannot be the last stays this factor short of it.
 # The cells to plan for the last mesh over those forecast, by dimension. A near miss costs a step,
 # but conformity adds cells of its own, above all in 3D.
@@ -74,7 +75,8 @@ class Planner:
         if needed > most and needed / _LAST_GROWTH < most < room * num_cells:
             most = needed / _LAST_GROWTH
         # An unresolved singular point pollutes the other cells, so smaller errors mean little.
-        self._spread(mesh, squares, max(goal, singular), most)
+        least = _LEAST_GROWTH * num_cells * (singular <= goal or reduction > 0.5)
+        self._spread(mesh, squares, max(goal, singular), least, most)
         return mesh.num_global_cells > num_cells
 
     def follow(self, mesh: Subdivision) -> None:
@@ -127,12 +129,15 @@ class Planner:
             tips = within[is_tip]
         return squares
 
-    def _spread(self, mesh: Subdivision, squares: np.ndarray, goal: float, most: float) -> None:
-        """Split the cells with the largest errors, to reach the goal or that many cells."""
+    def _spread(
+        self, mesh: Subdivision, squares: np.ndarray, goal: float, least: float, most: float
+    ) -> None:
+        """Split the cells with the largest errors, toward the goal, within two numbers of cells."""
         comm, dim = mesh.coarse.comm, mesh.coarse.dim
         while True:
             forecast = Forecast(comm, squares, self._smooth)
-            threshold = min(forecast.for_error(goal), forecast.for_cells(most))
+            threshold = max(forecast.for_error(goal), forecast.for_cells(least))
+            threshold = min(threshold, forecast.for_cells(most))
             if mesh.num_global_cells == mesh.coarse.num_global_cells:
                 threshold = max(threshold, 1)
             bisections = forecast.bisections(threshold)
