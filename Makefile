@@ -31,7 +31,9 @@ test: lint docs test-serial test-parallel
 lint: setup
 	$(RUN) ruff check
 	$(RUN) ruff format --check
-	$(RUN) mypy
+	@if [ -e $(VENV)/borrowed ]; then \
+		echo "Skipping mypy: its findings depend on the versions, and these are not the pinned ones."; \
+	else echo mypy; $(RUN) mypy; fi
 
 docs: setup
 	$(RUN) sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs \

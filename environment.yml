@@ -10,7 +10,7 @@ dependencies:
   - mpich
   - c-compiler
   - h5py>=3.11
-  - jinja2
+  - meshio>=5.3.5
   - numba>=0.61
   - numpy>=2
   - rich>=13

@@ -11,7 +11,7 @@ cd "$(dirname "$0")/.."
 PACKAGES=(
     python3-dolfinx python3-dolfinx-real python3-petsc4py-real openmpi-bin
     gcc libc6-dev make python3-dev python3-setuptools python3-venv
-    python3-h5py python3-jinja2 python3-numba python3-rich python3-scipy
+    python3-h5py python3-numba python3-rich python3-scipy
     python3-matplotlib python3-pyvista libegl1 libgl1-mesa-dri xauth xvfb
     python3-gmsh python3-meshio python3-pytest python3-pytest-timeout python3-pytest-xdist
 )

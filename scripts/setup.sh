@@ -67,6 +67,7 @@ PY
         ln -s "$launcher" .venv/bin/
     done
     .venv/bin/python -m pip install --quiet --editable '.[plot,dev,docs]'
+    touch .venv/borrowed
 }
 
 new_environment() {
