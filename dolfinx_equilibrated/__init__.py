@@ -1,6 +1,6 @@
 """Equilibrated error estimators, guaranteed bounds and adaptive meshes for DOLFINx.
 
-The names in `__all__` here, in `benchmarks` and in `io` are the public interface.
+The names in `__all__` here, in `benchmarks`, `io` and `quantities` are the public interface.
 """
 
 # ruff: noqa: E402
@@ -12,7 +12,7 @@ from dolfinx_equilibrated.core.dependencies import require_dolfinx
 
 require_dolfinx()
 
-from dolfinx_equilibrated import benchmarks, io
+from dolfinx_equilibrated import benchmarks, io, quantities
 from dolfinx_equilibrated.adaptivity import Step, adapt, mark_doerfler, refine
 from dolfinx_equilibrated.estimation import (
     Bounds,
@@ -25,6 +25,7 @@ from dolfinx_equilibrated.meshfiles.cutting import cut_mesh
 from dolfinx_equilibrated.meshfiles.read import read_mesh
 from dolfinx_equilibrated.methods import SIPG, Lagrange, Nonconforming, nonconforming_element
 from dolfinx_equilibrated.problem import Problem
+from dolfinx_equilibrated.quantities.interval import Interval, quantity_bounds
 from dolfinx_equilibrated.solvers import ConvergenceError, solve
 
 __version__ = "0.1.0"
@@ -34,6 +35,7 @@ __all__ = [
     "ConvergenceError",
     "EquilibrationError",
     "Estimate",
+    "Interval",
     "Lagrange",
     "Nonconforming",
     "Problem",
@@ -46,6 +48,8 @@ __all__ = [
     "io",
     "mark_doerfler",
     "nonconforming_element",
+    "quantities",
+    "quantity_bounds",
     "read_mesh",
     "refine",
     "solve",

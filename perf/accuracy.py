@@ -15,6 +15,8 @@ from timing import name
 
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated import SIPG, Lagrange, Nonconforming, benchmarks
+from dolfinx_equilibrated.estimation.approximation import approximation_in
+from dolfinx_equilibrated.estimation.estimate import appraise
 from dolfinx_equilibrated.methods.polynomials import owned_values
 
 CONTRASTS = {"1": 1.0, "1e2": 1e2, "1e4": 1e4, "1e6": 1e6, "1e8": 1e8}
@@ -142,10 +144,12 @@ def lagrange():
         uh = deq.solve(case.problem, Lagrange(degree))
         error, ratios = case.error(uh), []
         for flux_degree in (degree + 1, degree):
-            result = deq.estimate(case.problem, uh, Lagrange(degree, flux_degree=flux_degree))
+            method = Lagrange(degree, flux_degree=flux_degree)
+            appraisal = appraise(approximation_in(case.problem, uh, method))
+            result = appraisal.estimate
             # As in the Prager-Synge bound, the oscillation is added cell by cell.
             per_cell = (
-                owned_values(result.indicators) + np.sqrt(result._oscillation_squares) / np.pi
+                owned_values(result.indicators) + np.sqrt(appraisal.oscillation_squares) / np.pi
             )
             ratios.append(f"{result.eta / error:.3f} ({np.linalg.norm(per_cell) / error:.3f})")
         return [" x ".join([str(size)] * dim), f"{degree}", *ratios]

@@ -11,7 +11,7 @@ from timing import name, table
 import dolfinx_equilibrated as deq
 
 # Each stage's functions, by file and name.
-SOLVING, BOUNDING = [("solve.py", "solve_from")], [("bounds.py", "error_bounds")]
+SOLVING, BOUNDING = [("discrete.py", "solve")], [("bounds.py", "bounds_of")]
 MESHING = [("mesh.py", name) for name in ("refine", "create_entities", "create_connectivity")]
 ESTIMATING = [
     ("estimate.py", "checked_estimate"),

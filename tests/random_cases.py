@@ -6,6 +6,7 @@ layers, is linear in each block and carries a flux across.
 """
 
 import math
+from functools import partial
 from itertools import product
 
 import basix
@@ -15,10 +16,13 @@ from dolfinx import mesh as dmesh
 from support import COMM, box_arrays, build_mesh, random_tensors, tag
 
 import dolfinx_equilibrated as deq
-from dolfinx_equilibrated.core import compat
+from dolfinx_equilibrated.core.compat import geometry_dofmap
+from dolfinx_equilibrated.quantities import Flow, Integral, Mean, Value
 
 
 class Case:
+    level = 0.0
+
     def __init__(self, seed):
         self.rng = rng = np.random.default_rng(seed)
         self.dim = dim = 2 if rng.random() < 0.7 else 3
@@ -132,21 +136,35 @@ class Case:
             {},
         )
         for value in np.unique(np.concatenate(COMM.allgather(values))).tolist():
-            block, side = divmod(value, 6)
-            conormal = self.A[block, side // 2] * (1 if side % 2 else -1)
             if rng.random() < share:
                 dirichlet[value] = self.u
             else:
-                neumann[value] = lambda x, b=block, c=conormal: -c @ self.gradient(x, b)
+                neumann[value] = lambda x, value=value: self.outflow(x, value)
+        self.facet_corners, self.facet_values = corners, values
+        self.facet_cells = links.array[links.offsets[facets]]
         return deq.Problem(
             mesh,
-            A={b: self.A[b] for b in blocks},
-            f={b: lambda x, b=b: self.f(x, b) for b in blocks},
-            dirichlet=dirichlet,
-            neumann=neumann,
+            **self._data(blocks, dirichlet, neumann),
             cell_tags=cell_tags,
             facet_tags=dmesh.meshtags(mesh, dim - 1, facets, values),
         )
+
+    def _data(self, blocks, dirichlet, neumann):
+        return {
+            "A": {b: self.A[b] for b in blocks},
+            "f": {b: lambda x, b=b: self.f(x, b) for b in blocks},
+            "dirichlet": dirichlet,
+            "neumann": neumann,
+        }
+
+    def flux(self, x, gradient, block):
+        """-A times a gradient."""
+        return -np.einsum("...ij,j...->i...", self.A[block], gradient)
+
+    def outflow(self, x, value):
+        """The exact flux out through the facets with a tag."""
+        block, side = divmod(value, 6)
+        return self.flux(x, self.gradient(x, block), block)[side // 2] * (1 if side % 2 else -1)
 
     def _spoiled(self, uh):
         values, size = uh.x.array, 10 ** self.rng.uniform(-6, 0)
@@ -164,22 +182,192 @@ class Case:
         uh.x.scatter_forward()
         return uh
 
-    def true_error(self):
-        mesh, dim = self.problem.mesh, self.dim
-        broken = fem.Function(fem.functionspace(mesh, ("DG", self.method.degree)))
-        broken.interpolate(self.uh)
-        owned = mesh.topology.index_map(dim).size_local
-        points, weights = basix.make_quadrature(mesh.basix_cell(), 10 + 40 // self.n)
-        corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[:owned], :dim]
+    def rule(self, dim):
+        cell = [basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron]
+        return basix.make_quadrature(cell[dim - 1], 14 + 44 // self.n)
+
+    def cell_corners(self):
+        mesh = self.problem.mesh
+        owned = mesh.topology.index_map(self.dim).size_local
+        return mesh.geometry.x[geometry_dofmap(mesh)[:owned], : self.dim]
+
+    def quadrature(self, corners):
+        """Points by axis, simplex and point, and their weights."""
+        points, weights = self.rule(corners.shape[1] - 1)
         edges = corners[:, 1:] - corners[:, :1]
-        table = broken.function_space.element.basix_element.tabulate(1, points)[1:, :, :, 0]
-        values = broken.x.array[broken.function_space.dofmap.list[:owned]]
-        values = values - values[:, :1]
-        discrete = np.einsum("cia,aqn,cn->icq", np.linalg.inv(edges), table, values, optimize=True)
-        blocks = self.block_of(corners.mean(axis=1).T)
-        x = (corners[:, :1] + points @ edges).reshape(-1, dim).T
-        errors = (
-            self.gradient(x, np.repeat(blocks, len(weights))).reshape(discrete.shape) - discrete
+        x = np.moveaxis(corners[:, :1] + points @ edges, 2, 0)
+        return x, np.outer(np.sqrt(np.linalg.det(edges @ edges.mT)), weights)
+
+    def discrete(self, cells, x):
+        """The values of u_h less `level`, and its gradient, at each cell's own points."""
+        broken = fem.Function(fem.functionspace(self.problem.mesh, ("DG", self.method.degree)))
+        broken.interpolate(self.uh)
+        corners = self.cell_corners()[cells]
+        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        points = (np.moveaxis(x, 0, 2) - corners[:, :1]) @ inverses
+        element = broken.function_space.element.basix_element
+        table = element.tabulate(1, np.ascontiguousarray(points.reshape(-1, self.dim)))
+        table = table.reshape(self.dim + 1, *x.shape[1:], element.dim)
+        values = broken.x.array[broken.function_space.dofmap.list[cells]]
+        first = values[:, :1]
+        both = np.einsum("acqn,cn->acq", table, values - first)
+        return both[0] + (first - self.level), np.einsum("cia,acq->icq", inverses, both[1:])
+
+    def true_error(self):
+        corners = self.cell_corners()
+        x, weights = self.quadrature(corners)
+        values, gradients = self.discrete(np.arange(len(corners)), x)
+        blocks = np.repeat(self.block_of(corners.mean(axis=1).T), weights.shape[1])
+        x = x.reshape(self.dim, -1)
+        errors = self.gradient(x, blocks) - gradients.reshape(x.shape)
+        energy = -weights.ravel() @ np.sum(errors * self.flux(x, errors, blocks), axis=0)
+        energy += self._exchange_energy(x, weights.ravel(), values.ravel(), blocks)
+        return np.sqrt(COMM.allreduce(energy))
+
+    def _exchange_energy(self, x, weights, values, blocks):
+        return 0.0
+
+
+class WideCase(Case):
+    """The same with a reaction, Robin conditions, an A that varies within cells, or a large offset.
+
+    c h²/λ and α h/λ are drawn from 1e-8 to 1e8. A is its block's tensor times a wave, with another
+    wave added to its yy entry, which leaves the flux continuous.
+    """
+
+    def _choose_solution(self):
+        super()._choose_solution()
+        rng = self.rng
+        self.least = np.linalg.eigvalsh(self.A)[:, 0]
+        self.waves = rng.normal(size=(4, self.dim)) * rng.choice([1, 3, 8], size=(4, 1))
+        self.depths = rng.choice([0, 0, 0.3, 0.9]) * np.array([1, rng.choice([0, 1])])
+        self.depths = np.append(self.depths, rng.choice([0, 0, 0.5, 1], size=2))
+        self.c = self._strengths(len(self.A)) * self.least * self.n**2
+        self.level = rng.choice([0, 0, 1]) * rng.choice([-1, 1]) * 10 ** rng.uniform(1, 7)
+
+    def _strengths(self, count):
+        rng = self.rng
+        exponents = rng.uniform(-8, 8, rng.choice([1, count])) * rng.choice([0.2, 1])
+        return 10**exponents * (rng.random(count) < rng.choice([0, 0.6, 1]))
+
+    def _ripple(self, number, x):
+        """A positive factor, and its gradient."""
+        phase, depth = self.waves[number] @ x[: self.dim], self.depths[number]
+        return 1 + depth * np.sin(phase), depth * np.outer(self.waves[number], np.cos(phase))
+
+    def _added_to_yy(self, x, block):
+        ripple, slope = self._ripple(1, x)
+        return (ripple - 1 + self.depths[1]) * self.A[block, 1, 1], slope[1] * self.A[block, 1, 1]
+
+    def conductivity(self, x, block):
+        A = np.multiply.outer(self.A[block], self._ripple(0, x)[0])
+        A[1, 1] += self._added_to_yy(x, block)[0]
+        return A
+
+    def flux(self, x, gradient, block):
+        flux = self._ripple(0, x)[0] * super().flux(x, gradient, block)
+        flux[1] -= self._added_to_yy(x, block)[0] * gradient[1]
+        return flux
+
+    def reaction(self, x, block):
+        return self.c[block] * self._ripple(2, x)[0]
+
+    def transfer(self, x, value):
+        return self.alpha[value] * self._ripple(3, x)[0]
+
+    def change(self, x):
+        """u less `level`."""
+        return super().u(x)
+
+    def u(self, x):
+        return self.level + self.change(x)
+
+    def f(self, x, block):
+        (ripple, slope), gradient = self._ripple(0, x), self.gradient(x, block)
+        added, its_slope = self._added_to_yy(x, block)
+        u_yy = self.amplitudes[block] * self._wave(self._factors(x), [0, 2, 0][: self.dim])
+        f = ripple * super().f(x, block) - np.sum(slope * (self.A[block] @ gradient), axis=0)
+        return f - added * u_yy - its_slope * gradient[1] + self.reaction(x, block) * self.u(x)
+
+    def _data(self, blocks, dirichlet, neumann):
+        data, strengths = super()._data(blocks, dirichlet, neumann), self._strengths(len(neumann))
+        self.alpha = {
+            v: s * self.least[v // 6] * self.n for v, s in zip(neumann, strengths, strict=True) if s
+        }
+        if self.depths[0]:
+            data["A"] = {b: lambda x, b=b: self.conductivity(x, b) for b in blocks}
+        data["c"] = {
+            b: partial(self.reaction, block=b) if self.depths[2] else self.c[b] for b in blocks
+        }
+        data["robin"], share = {}, self.rng.choice([0, 1])
+        for value, size in self.alpha.items():
+            alpha = partial(self.transfer, value=value)
+            data["robin"][value] = (
+                alpha if self.depths[3] else size,
+                lambda x: self.level + share * self.change(x),
+            )
+            neumann[value] = lambda x, v=value, a=alpha: (
+                self.outflow(x, v) - a(x) * (1 - share) * self.change(x)
+            )
+        self.floats = not (dirichlet or self.alpha or self.c[blocks].any())
+        return data
+
+    def _exchange_energy(self, x, weights, values, blocks):
+        energy = weights @ (self.reaction(x, blocks) * (self.change(x) - values) ** 2)
+        for value in self.alpha:
+            chosen = self.facet_values == value
+            x, weights = self.quadrature(self.facet_corners[chosen])
+            values, x = (
+                self.discrete(self.facet_cells[chosen], x)[0].ravel(),
+                x.reshape(self.dim, -1),
+            )
+            energy += weights.ravel() @ (self.transfer(x, value) * (self.change(x) - values) ** 2)
+        return energy
+
+    def _integral(self, corners, function):
+        x, weights = self.quadrature(corners)
+        terms = weights.ravel() * function(x.reshape(self.dim, -1))
+        return COMM.allreduce(np.array([terms.sum(), np.abs(terms).sum(), weights.sum()]))
+
+    def quantity(self):
+        """A random quantity, its exact value, and the size of the terms that add up to that."""
+        rng, cells = self.rng, self.cell_corners()
+        kind = rng.choice(["flow", "flow", "cells", "facets", "integral", "value"])
+        whole = self._integral(cells, self.change)
+        level = -whole[0] / whole[2] if self.floats else self.level
+        tags = np.unique(np.concatenate(COMM.allgather(self.facet_values)))
+        chosen = rng.choice(tags, rng.integers(1, 4)).tolist()
+        if kind == "flow":
+            fixed = sorted(self.problem.dirichlet)
+            chosen = sorted({*chosen, *fixed} if rng.random() < 0.5 else set(chosen))
+            parts = [
+                self._integral(
+                    self.facet_corners[self.facet_values == v], partial(self.outflow, value=v)
+                )
+                for v in chosen
+            ]
+            return Flow(chosen), *np.sum(parts, axis=0)[:2]
+        if kind == "integral":
+
+            def weight(x):
+                return np.cos(self.waves[0] @ x[: self.dim])
+
+            return Integral(weight), *self._integral(
+                cells, lambda x: weight(x) * (self.change(x) + level)
+            )[:2]
+        if kind == "value":
+            point = rng.random((self.dim, 1)) * (0.33 if self.layout == "hole" else 1)
+            value = self.change(point)[0]
+            return Value(point[:, 0]), value + level, abs(value) + abs(level)
+        quantity, region = (
+            Mean(facets=chosen),
+            self.facet_corners[np.isin(self.facet_values, chosen)],
         )
-        densities = np.einsum("icq,cij,jcq->cq", errors, self.A[blocks], errors)
-        return np.sqrt(COMM.allreduce(np.abs(np.linalg.det(edges)) @ densities @ weights))
+        if kind == "cells":
+            blocks = [value // 6 for value in chosen]
+            quantity, region = (
+                Mean(cells=blocks),
+                cells[np.isin(self.block_of(cells.mean(axis=1).T), blocks)],
+            )
+        value, size, measure = self._integral(region, self.change)
+        return quantity, value / measure + level, size / measure + abs(level)

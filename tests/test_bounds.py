@@ -54,7 +54,9 @@ def test_the_upper_bound_fails_without_each_term(term, case_seed, monkeypatch):
         return min(bounds.upper for bounds in both)
 
     def without_term(self):
-        self.terms[term] = np.zeros_like(self.terms[term])
+        for terms in (self.conforming, self.nonconforming):
+            if term in terms:
+                terms[term] = np.zeros_like(terms[term])
         return complete(self)
 
     assert upper() >= case.true_error()

@@ -46,7 +46,8 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_is_documented():
     text = (ROOT / "docs/interface.md").read_text()
-    names = [name for name in deq.__all__ if name not in ("io", "benchmarks")]
+    names = [name for name in deq.__all__ if name not in ("io", "benchmarks", "quantities")]
+    names += [f"quantities.{name}" for name in deq.quantities.__all__]
     names += [f"io.{name}" for name in deq.io.__all__]
     names += [f"benchmarks.{name}" for name in deq.benchmarks.__all__]
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []

@@ -24,6 +24,10 @@ def mesh():
     return box_mesh(2, 4, distortion=0.0)
 
 
+def is_inside(x):
+    return np.abs(x[:2] - 0.5).max(axis=0) < 0.3
+
+
 def halves(mesh):
     return tag(mesh, 2, {1: lambda x: x[0] < 0.5, 2: lambda x: x[0] > 0.5})
 
@@ -157,8 +161,11 @@ BAD_ARGUMENTS = [
     (lambda m: {"A": 1j}, "complex"),
     (lambda m: {"A": 1e200}, "between"),
     (lambda m: {"A": on_last_rank(m, ("DG", 0), -1.0)}, "positive definite"),
-    (lambda m: {"A": on_last_rank(m, ("P", 1), 1.0)}, "constant on each cell"),
-    (lambda m: {"A": 1 + ufl.SpatialCoordinate(m)[0]}, "constant on each cell"),
+    (lambda m: {"A": 0.9 - ufl.SpatialCoordinate(m)[0]}, r"positive definite at \((0\.9|1)"),
+    (lambda m: {"c": lambda x: 0.9 - x[1]}, r"c is negative at \(.*, (0\.9|1)"),
+    (lambda m: {"robin": {2: (-1.0, 0.0)}, "facet_tags": side_tags(m)}, r"negative at \(1,"),
+    (lambda m: {"robin": 3.0}, "must be a pair"),
+    (lambda m: {"robin": (1.0, 0.0), "dirichlet": 0.0}, "both cover"),
     (lambda m: {"A": {1: 1.0}}, "no cell_tags"),
     (lambda m: {"A": {1: 1.0}, "cell_tags": halves(m)}, "no value for the cells with tag 2"),
     (lambda m: {"A": {1: 1.0}, "cell_tags": tag(m, 2, {1: lambda x: x[0] < 0.9})}, "no tag"),
@@ -181,7 +188,7 @@ BAD_ARGUMENTS = [
     (lambda m: {"dirichlet": {7: 0.0}, "facet_tags": side_tags(m)}, "unknown tag 7"),
     (lambda m: {"dirichlet": {1: 0}, "neumann": {1: 0}, "facet_tags": side_tags(m)}, "both"),
     (lambda m: {"neumann": 1.0}, "dirichlet=None"),
-    (lambda m: {"neumann": {5: 1}, "facet_tags": tag(m, 1, {5: lambda x: x[0] < 0.3})}, "interior"),
+    (lambda m: {"neumann": {5: 1}, "facet_tags": tag(m, 1, {5: is_inside})}, "interior"),
     (lambda m: {"facet_tags": halves(m)}, "dimension 1"),
     (lambda m: {"facet_tags": side_tags(box_mesh(2, 2))}, "another mesh"),
     (lambda m: {"cell_tags": np.ones(3)}, "MeshTags"),
@@ -195,8 +202,8 @@ def test_bad_arguments_are_refused(mesh, arguments, message):
         deq.Problem(mesh, **given)
 
 
-def curved():
-    points = [[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]] * (COMM.rank == 0)
+def tangled():
+    points = [[0, 0], [1, 0], [0, 1], [0.1, 0.1], [0, 0.5], [0.5, 0]] * (COMM.rank == 0)
     element = basix.ufl.element("P", "triangle", 2, shape=(2,))
     cells = np.arange(len(points)).reshape(-1, 6)
     return compat.create_mesh(COMM, cells, np.reshape(points, (-1, 2)), element)
@@ -214,7 +221,7 @@ BAD_MESHES = [
     (lambda: dmesh.create_unit_square(COMM, 3, 3, gdim=3), "surface"),
     (lambda: dmesh.create_unit_square(COMM, 3, 3, dtype=np.float32), "single precision"),
     (lambda: build_mesh([[0, 0], [1, 0], [2, 0], [1, 1]], [[0, 1, 2], [0, 1, 3]]), "degenerate"),
-    (curved, "curved"),
+    (tangled, "tangled"),
     (folded, "overlap"),
     (lambda: "square.msh", "must be a dolfinx"),
 ]

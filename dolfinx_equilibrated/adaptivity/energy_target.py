@@ -3,15 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_equilibrated.adaptivity.assessment import Assessment, Reason, ratio
-from dolfinx_equilibrated.estimation import Bounds, Estimate, error_bounds
-from dolfinx_equilibrated.estimation.bounds import check_boundable
-from dolfinx_equilibrated.methods import Method
+from dolfinx_equilibrated.estimation import Bounds
+from dolfinx_equilibrated.estimation.bounds import bounds_of, check_boundable
+from dolfinx_equilibrated.estimation.estimate import Appraisal
 from dolfinx_equilibrated.methods.polynomials import owned_values
-from dolfinx_equilibrated.problem import Problem, sampler_of
 
+_ESTIMATED = ("flux", "reaction", "robin", "nonconformity")  # The parts that the estimate sees.
 _FIRST_RATIO = 0.5  # The upper bound over the estimate, at best, until it has been measured.
 _DRIFT = 0.15  # That ratio may fall like this power of the error.
 _MISLEADING = 5.0  # The estimate over the upper bound.
@@ -30,38 +29,36 @@ class EnergyTarget:
         self._has_long_steps = has_long_steps
         self._ratio, self._was_misled, self._checked_dofs = _FIRST_RATIO, False, 0
 
-    def start(self, problem: Problem, method: Method, result: Estimate) -> None:
+    def start(self, appraisal: Appraisal) -> None:
         """Refuse on the first mesh a problem that could not be certified on the last."""
         if not self._certify:
             return
-        check_boundable(result._data, result._u)
-        if method._is_conforming:
+        check_boundable(approximation := appraisal.approximation)
+        if approximation.discrete.scheme.is_conforming:
             # Where good conductors touch at a point, a patch flux must cross the poor ones between.
-            self._ratio = min(_FIRST_RATIO, 4 / np.sqrt(sampler_of(problem).A.contrast()))
+            self._ratio = min(_FIRST_RATIO, 4 / np.sqrt(approximation.operator.A.contrast()))
 
-    def assess(
-        self, problem: Problem, method: Method, uh: fem.Function, result: Estimate, num_dofs: int
-    ) -> Assessment:
+    def assess(self, appraisal: Appraisal, num_dofs: int) -> Assessment:
         """Compare a solution's error with the tolerance. Collective."""
-        (estimated, values), allowed = result._with_data(), self._allowed(result)
+        (estimated, values), allowed = appraisal.with_data(), self._allowed(appraisal)
         if allowed is None:
             return Assessment(values**2)
         by_estimate = _assessment(values, estimated, allowed)
         if not self._certify and estimated <= allowed:
             return replace(by_estimate, reason="tolerance")
-        noise = _NOISE * result._alone
+        noise = _NOISE * appraisal.value_norm
         if allowed < noise and estimated < 30 * noise:
             return replace(by_estimate, reason="resolution")
         is_due = self._has_long_steps or self._ratio * estimated <= allowed
         if not (self._certify and (is_due or num_dofs >= _UNCHECKED_GROWTH * self._checked_dofs)):
             return by_estimate
 
-        bounds, self._checked_dofs = error_bounds(problem, uh, method), num_dofs
+        bounds, self._checked_dofs = bounds_of(appraisal.approximation), num_dofs
         if bounds.upper <= allowed:
             return _assessment(values, bounds.upper, allowed, bounds, "tolerance")
         if not is_due:
             return by_estimate
-        seen = np.hypot(bounds.parts["flux"], bounds.parts["nonconformity"])
+        seen = np.linalg.norm([bounds.parts.get(name, 0.0) for name in _ESTIMATED])
         self._was_misled |= estimated > _MISLEADING * bounds.upper
         if seen < bounds.upper / np.sqrt(2) or estimated == 0 or self._was_misled:
             # The estimate misses what dominates, or invents it, so the bound must lead from here.
@@ -70,24 +67,22 @@ class EnergyTarget:
             self._ratio = bounds.upper / estimated * (allowed / bounds.upper) ** _DRIFT
         return _assessment(values, bounds.upper, allowed, bounds)
 
-    def conclude(
-        self, problem: Problem, method: Method, uh: fem.Function, result: Estimate, last: Assessment
-    ) -> Assessment:
+    def conclude(self, appraisal: Appraisal, last: Assessment) -> Assessment:
         """The assessment that a run ends with, which has bounds if it is to certify. Collective."""
         if not self._certify or last.bounds is not None:
             return last
-        bounds, allowed = error_bounds(problem, uh, method), self._allowed(result)
+        bounds, allowed = bounds_of(appraisal.approximation), self._allowed(appraisal)
         if allowed is None:
             return replace(last, bounds=bounds)
         reason = "tolerance" if bounds.upper <= allowed else last.reason
         return replace(last, excess=ratio(bounds.upper, allowed), reason=reason, bounds=bounds)
 
-    def _allowed(self, result: Estimate) -> float | None:
+    def _allowed(self, appraisal: Appraisal) -> float | None:
         """The largest error that meets a tolerance, if there is one."""
         if self._rtol is None:
             return self._atol
         # The exact solution's norm is at least the discrete one's less the error.
-        relative = self._rtol * result.energy_norm / (1 + self._rtol * self._certify)
+        relative = self._rtol * appraisal.reference_norm / (1 + self._rtol * self._certify)
         return max(relative, self._atol or 0.0)
 
 

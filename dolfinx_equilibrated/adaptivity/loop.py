@@ -17,10 +17,12 @@ from dolfinx_equilibrated.adaptivity.marking import check_theta
 from dolfinx_equilibrated.adaptivity.refinement import carried
 from dolfinx_equilibrated.adaptivity.strategies import LongSteps, ShortSteps, Strategy, num_dofs
 from dolfinx_equilibrated.estimation import Bounds, Estimate
-from dolfinx_equilibrated.estimation.estimate import checked_estimate
+from dolfinx_equilibrated.estimation.approximation import Approximation
+from dolfinx_equilibrated.estimation.estimate import appraise
 from dolfinx_equilibrated.methods import Method
+from dolfinx_equilibrated.methods.method import with_options
 from dolfinx_equilibrated.problem import Problem, sampler_of
-from dolfinx_equilibrated.solvers import solve_from
+from dolfinx_equilibrated.solvers import discretise
 
 logger = logging.getLogger(__name__)
 
@@ -120,27 +122,28 @@ def _steps(
 ) -> Iterator[Step]:
     guess = None
     for index in count():
-        data = sampler_of(problem).data(method.degree)
-        size = num_dofs(data.geometry, method)
-        uh = solve_from(data, method, guess, petsc_options)
-        result = checked_estimate(data, method, uh)
+        discrete, load = discretise(problem, method)
+        size = num_dofs(discrete.operator.geometry, method)
+        uh = discrete.solve(load, guess, petsc_options)
+        appraisal = appraise(Approximation.of(discrete, load, uh, petsc_options))
+        result = appraisal.estimate
         if index == 0:
-            target.start(problem, method, result)
-        found = target.assess(problem, method, uh, result, size)
+            target.start(appraisal)
+        found = target.assess(appraisal, size)
         outcome = found.reason or (
             "max_steps" if index + 1 == max_steps else strategy.refine(problem, found)
         )
         if isinstance(outcome, str):
-            found = target.conclude(problem, method, uh, result, replace(found, reason=outcome))
+            found = target.conclude(appraisal, replace(found, reason=outcome))
         else:
             # Before the caller sees this step, and can change the data behind it.
-            finer, on_finer = carried(problem, outcome), method._carried(outcome.carrier())
-            guess = outcome.polynomial(result._u, method.degree)
+            finer, on_finer = carried(problem, outcome), with_options(method, outcome.carrier())
+            guess = outcome.polynomial(appraisal.approximation.u, method.degree)
         del outcome
         step = Step(
             index, problem, uh, result, found.bounds, size, found.reason, excess=found.excess
         )
-        if data.comm.rank == 0:
+        if problem.mesh.comm.rank == 0:
             logger.info("Step %d: %d unknowns, estimate %.3e", index, size, result.eta)
             if step.reason:
                 logger.info("The adaptive loop ends: %s.", step.reason)

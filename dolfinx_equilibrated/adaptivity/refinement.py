@@ -1,8 +1,5 @@
 """The same problem on a finer mesh."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,7 +8,7 @@ from dolfinx_equilibrated.adaptivity.metric import isotropic_axes
 from dolfinx_equilibrated.adaptivity.transfer import Transfer
 from dolfinx_equilibrated.core.parallel import refuse, together, total
 from dolfinx_equilibrated.geometry.cells import Geometry
-from dolfinx_equilibrated.problem import Problem, sampler_of
+from dolfinx_equilibrated.problem import Problem, on_another_mesh, sampler_of
 
 
 def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
@@ -49,25 +46,20 @@ def subdivide(problem: Problem) -> Subdivision:
     """Start to split the problem's cells, in the metric of A. Collective."""
     sampler = sampler_of(problem)
     sampler.check_unmoved()
-    return Subdivision(sampler.geometry, isotropic_axes(sampler.geometry, sampler.A.tensor))
+    return Subdivision(
+        sampler.geometry, isotropic_axes(sampler.geometry, sampler.latest_operator.A.tensor)
+    )
 
 
 def carried(problem: Problem, transfer: Transfer) -> Problem:
     """The problem on the transfer's fine mesh. Collective."""
     sampler = sampler_of(problem)
-    carry = transfer.carrier()
-    arguments: dict[str, Any] = {}
-    for name in ("A", "f", "dirichlet", "neumann"):
-        given = getattr(problem, name)
-        is_dict = isinstance(given, Mapping)
-        arguments[name] = (
-            {tag: carry(given[tag]) for tag in sorted(given)} if is_dict else carry(given)
-        )
+    cell_tags = facet_tags = None
     if problem.cell_tags is not None and sampler.cell_markers is not None:
-        arguments["cell_tags"] = transfer.cell_tags(problem.cell_tags, sampler.cell_markers)
+        cell_tags = transfer.cell_tags(problem.cell_tags, sampler.cell_markers)
     if problem.facet_tags is not None and sampler.facet_markers is not None:
-        arguments["facet_tags"] = transfer.facet_tags(problem.facet_tags, sampler.facet_markers)
-    return Problem(transfer.fine.mesh, **arguments)
+        facet_tags = transfer.facet_tags(problem.facet_tags, sampler.facet_markers)
+    return on_another_mesh(problem, transfer.fine.mesh, transfer.carrier(), cell_tags, facet_tags)
 
 
 def _owned_cells(geometry: Geometry, cells: ArrayLike | None) -> np.ndarray | None:

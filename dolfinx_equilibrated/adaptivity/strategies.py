@@ -11,7 +11,7 @@ from dolfinx_equilibrated.adaptivity.refinement import subdivide
 from dolfinx_equilibrated.adaptivity.transfer import Transfer
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry.cells import Geometry
-from dolfinx_equilibrated.methods import Method
+from dolfinx_equilibrated.methods import Method, scheme_of
 from dolfinx_equilibrated.problem import Problem, sampler_of
 
 _FILL = 0.85  # The share of the room below the cap that is planned for. Conformity adds cells.
@@ -73,7 +73,9 @@ class LongSteps:
 
 def num_dofs(geometry: Geometry, method: Method) -> int:
     """The number of unknowns on all ranks, with those on the boundary. Collective."""
-    per_entity = [dofs[0] for dofs in method._element(geometry.dim).num_entity_dofs]
+    per_entity = [
+        dofs[0] for dofs in scheme_of(method).element(method.degree, geometry.dim).num_entity_dofs
+    ]
     return sum(
         number * geometry.comm.allreduce(geometry.halo(dim).num_owned)
         for dim, number in enumerate(per_entity)

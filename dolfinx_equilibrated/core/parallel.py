@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -89,10 +90,20 @@ class Route:
         return received
 
 
+class Ownership(NamedTuple):
+    """Who owns the entries of a distributed array, as a DOLFINx index map tells it."""
+
+    size_local: int
+    num_ghosts: int
+    local_range: tuple[int, int]
+    ghosts: np.ndarray
+    owners: np.ndarray
+
+
 class Halo:
     """Keeps arrays with one row per local mesh entity the same on all ranks that hold it."""
 
-    def __init__(self, comm: MPI.Comm, index_map: IndexMap) -> None:
+    def __init__(self, comm: MPI.Comm, index_map: IndexMap | Ownership) -> None:
         self.num_owned = index_map.size_local
         self.size = self.num_owned + index_map.num_ghosts
         self._route = Route(comm, index_map.owners)

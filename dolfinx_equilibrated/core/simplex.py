@@ -20,6 +20,12 @@ def size(dim: int, degree: int) -> int:
     return comb(degree + dim, dim) if degree >= 0 else 0
 
 
+@cache
+def degree_of(dim: int, num_coefficients: int) -> int:
+    """The degree of a polynomial with this many coefficients."""
+    return next(k for k in range(num_coefficients) if size(dim, k) == num_coefficients)
+
+
 def constant(dim: int) -> float:
     """The value of the first basis function."""
     return sqrt(factorial(dim))
@@ -154,6 +160,14 @@ def hat_products(dim: int, degree: int) -> np.ndarray:
     return cleaned(
         np.array([projector(degree - 1, points, weights * hat) @ values for hat in points.T])
     )
+
+
+@cache
+def triple_products(dim: int, first: int, second: int, third: int) -> np.ndarray:
+    """The integrals of the products of three basis functions, each up to its degree."""
+    points, weights = quadrature(dim, first + second + third)
+    factors = [basis(degree, points) for degree in (first, second, third)]
+    return cleaned(np.einsum("aq,bq,cq->abc", factors[0] * weights, *factors[1:], optimize=True))
 
 
 @cache

@@ -7,40 +7,37 @@ from dataclasses import dataclass, field
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_equilibrated import methods
-from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.estimation.approximation import Approximation, approximation_in, round_off
 from dolfinx_equilibrated.estimation.data_terms import sample_dirichlet
-from dolfinx_equilibrated.estimation.defect import dirichlet_energy
-from dolfinx_equilibrated.estimation.equilibrated import equilibrate
+from dolfinx_equilibrated.estimation.defect import unsolved_part
 from dolfinx_equilibrated.estimation.lower import lower_bound
-from dolfinx_equilibrated.estimation.spaces import Curls, Gradients
-from dolfinx_equilibrated.estimation.upper import UpperBound, norm, norms
-from dolfinx_equilibrated.methods import Method, polynomials
-from dolfinx_equilibrated.problem import Problem, sampler_of
-from dolfinx_equilibrated.problem.data import Data
-from dolfinx_equilibrated.recovery import fields
-from dolfinx_equilibrated.recovery.blocks import FLUX, GRADIENT
-from dolfinx_equilibrated.solvers import solve_from
+from dolfinx_equilibrated.estimation.sharpening import in_rounds, norm
+from dolfinx_equilibrated.estimation.spaces import Potentials, curls, reacting_fluxes
+from dolfinx_equilibrated.estimation.upper import UpperBound
+from dolfinx_equilibrated.methods import Method
+from dolfinx_equilibrated.problem import Problem
 
 logger = logging.getLogger(__name__)
 
-_WORTH_A_SOLVE = 0.02  # The share of the bound that comes from w not solving its problem.
-_DOUBTFUL = 0.1  # The quadrature allowance's share of the bound.
-_ROUND_OFF = 4 * np.finfo(float).eps
+WORTH_A_SOLVE = 0.02  # The share of a bound that comes from w not solving its problem.
+_UNCERTAIN = 0.1  # The quadrature allowance's share of a bound that deserves a warning.
+_ABOVE_ROUND_OFF = 1e4
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """Bounds with `lower` ≤ ‖A^½ grad(u - u_h)‖ ≤ `upper`. `error_bounds` makes them.
+    """Bounds with `lower` ≤ ‖u - u_h‖ ≤ `upper` in the energy norm. `error_bounds` makes them.
+
+    The square of that norm is ‖A^½ grad v‖² + ‖c^½ v‖², plus ‖α^½ v‖² on the Robin boundary.
 
     Attributes:
         lower: The lower bound.
         upper: The upper bound.
         indicators: Each cell's part of `upper`, not squared, as a DG0 function.
         parts: The size of each term of `upper`: "flux" and "nonconformity" from the
-            discretisation, "algebraic" from the linear solver, and "source", "neumann" and
-            "dirichlet" from the data.
+            discretisation, with "reaction" and "robin" if the problem has those terms;
+            "algebraic" from the linear solver; and "source", "neumann" and "dirichlet" from the
+            data.
     """
 
     lower: float
@@ -63,90 +60,73 @@ def error_bounds(
         sharp: If false, give only the upper bound, from local work, with `lower` zero.
 
     Raises:
-        ValueError: If the Dirichlet values jump, which makes the error infinite.
+        ValueError: If no finite bound exists, because the Dirichlet values jump or A tends to zero.
     """
-    sampler = sampler_of(problem)
-    geometry = sampler.geometry
-    polynomials.check_solution(geometry, uh)
-    method = _method_for(uh, method, geometry.dim)
-    data = sampler.data(method.degree)
-    w = polynomials.coefficients(geometry, uh, method.degree)
-    _refuse_jumps(data, w)
+    return bounds_of(approximation_in(problem, uh, method), sharp=sharp)
 
-    flux, round_off = method._flux(data, w), _round_off(data, w)
-    gradients = Gradients(data, data.degree + bool(sharp))
-    upper, lower = UpperBound(data, w, *equilibrate(data, flux, w), gradients), 0.0
+
+def bounds_of(approximation: Approximation, *, sharp: bool = True) -> Bounds:
+    """The same from an approximation, whose flux may be known already. Collective."""
+    if approximation.unbounded:
+        raise approximation.unbounded
+    operator = approximation.operator
+    last_digits = round_off(operator, approximation.u)
+    potentials, fluxes = (
+        Potentials(operator, operator.degree + bool(sharp)),
+        reacting_fluxes(operator),
+    )
+    upper, lower = UpperBound(approximation, potentials), 0.0
     if sharp:
-        misfit = np.sqrt(total(data.comm, dirichlet_energy(data, flux.dirichlet_misfit)))
-        unsolved = np.hypot(norm(data, upper.terms["algebraic"]), misfit) - norm(data, round_off)
-        curls, start = Curls(data, data.degree + 1), None
-        upper.improve(curls)
-        if unsolved > _WORTH_A_SOLVE * upper.value():
-            start, lower = _use_a_solution(data, method, w, gradients, upper)
-            upper.improve(curls)
-        lower = max(lower, lower_bound(data, w, upper, gradients, curls, start))
+        unsolved = unsolved_part(approximation, upper.equilibrium) - norm(operator, last_digits)
+        fluxes, start = [*fluxes, curls(operator)], None
+        upper.improve(fluxes)
+        if unsolved > WORTH_A_SOLVE * upper.value():
+            start, lower = _use_a_solution(approximation, potentials, upper)
+            upper.improve(fluxes)
+        lower = max(lower, lower_bound(approximation, upper, potentials, fluxes, start))
+    elif fluxes:
+        in_rounds(upper.value, lambda: upper.improve_flux(fluxes))
 
-    upper.terms["algebraic"] += round_off
-    value, doubt = upper.value(), norm(data, upper.doubt)
-    if doubt > _DOUBTFUL * value + 1e4 * norm(data, round_off) and data.comm.rank == 0:
+    upper.allow_for(last_digits)
+    value, of_coefficients = upper.value(), upper.coefficient_uncertainty()
+    guessed = (
+        norm(operator, upper.uncertainty) + value - np.sqrt(max(value**2 - of_coefficients**2, 0))
+    )
+    noise = _ABOVE_ROUND_OFF * norm(operator, last_digits)
+    if guessed > _UNCERTAIN * value + noise and operator.comm.rank == 0:
         logger.warning(
             "The quadrature does not resolve the data: %.0f%% of the upper bound is a guess at "
             "what it missed. Refine where the data are rough, or align the mesh with their jumps.",
-            100 * doubt / value,
+            100 * min(guessed / value, 1.0),
         )
-    lower = max(0.0, lower - norm(data, round_off + upper.doubt))
-    indicators = geometry.cell_function(upper.indicators(), "upper_bound")
+    lower -= norm(operator, last_digits + upper.uncertainty)
+    lower = max(0.0, lower - norm(operator, np.sqrt(operator.A.quadrature_error(approximation.w))))
+    indicators = operator.geometry.cell_function(upper.indicators(), "upper_bound")
     return Bounds(lower, value, indicators, upper.parts())
 
 
-def check_boundable(data: Data, w: np.ndarray) -> None:
-    """Refuse now what `error_bounds` would refuse later, and compile what it samples."""
-    _refuse_jumps(data, w)
-    data.u_D_at_nodes(data.degree + 1)
-    sample_dirichlet(data)
-
-
-def _refuse_jumps(data: Data, w: np.ndarray) -> None:
-    if data.u_D_jumps_beside(w):
-        raise ValueError(
-            "The Dirichlet values jump, perhaps where two parts of the boundary meet, so the "
-            "energy error is infinite and has no bound. Make them continuous or, in Python, adapt "
-            "with certify=False."
-        )
-
-
-def _method_for(uh: fem.Function, method: Method | None, dim: int) -> Method:
-    """A method with uh in its space. Every piecewise polynomial is in a DG space."""
-    element = uh.ufl_element()
-    implied = methods.implied_by(element) or methods.SIPG(max(1, element.embedded_superdegree))
-    if method is not None and methods.checked(method, dim)._has_space_of(implied):
-        return method
-    return methods.checked(implied, dim)
-
-
-def _round_off(data: Data, w: np.ndarray) -> np.ndarray:
-    """On each cell, the energy that the last digits of w's values can have."""
-    squares = data.A.conductance * np.einsum("in,in->n", w, w)
-    return _ROUND_OFF * (data.degree + 1) ** 2 * np.sqrt(squares)
+def check_boundable(approximation: Approximation) -> None:
+    """Refuse now what `bounds_of` would refuse later, and compile what it samples. Collective."""
+    if approximation.unbounded:
+        raise approximation.unbounded
+    operator, u_D = approximation.operator, approximation.load.u_D
+    u_D.at_nodes(operator.degree + 1)
+    sample_dirichlet(operator, u_D)
 
 
 def _use_a_solution(
-    data: Data, method: Method, w: np.ndarray, gradients: Gradients, upper: UpperBound
+    approximation: Approximation, potentials: Potentials, upper: UpperBound
 ) -> tuple[np.ndarray, float]:
     """Solve for a discrete solution u, and offer its fields to the upper bound.
 
     Returns:
         A guess at the conforming part of the error, and a lower bound from ‖u - w‖.
     """
-    dim, k = data.dim, data.degree
-    solvable = type(method)(k) if data.geometry.is_ghosted else methods.Lagrange(k)
-    u = polynomials.coefficients(data.geometry, solve_from(data, solvable), k)
-    flux, algebraic = equilibrate(data, solvable._flux(data, u), u)
-    of_u = UpperBound(data, u, flux, algebraic, gradients)
-    padded = simplex.resize(dim, k - 1, k + 1) @ simplex.gradient(dim, k)
-    shift = fields.conduct(padded, w - u, data.A.metric, GRADIENT)
-    if norm(data, upper.terms["algebraic"]) > _WORTH_A_SOLVE * upper.value():
-        upper.replace_flux(flux + shift, algebraic)
+    operator, solution = approximation.operator, approximation.solution(approximation.load)
+    of_u = UpperBound(solution, potentials)
+    if norm(operator, upper.conforming["algebraic"]) > WORTH_A_SOLVE * upper.value():
+        upper.take_flux(of_u.equilibrium.to(approximation.w))
     upper.consider(of_u.potential)
-    distance = norm(data, norms(data, shift, FLUX))
-    return of_u.potential - upper.potential, distance - of_u.value()
+    change = solution.w - approximation.w
+    squares = np.maximum(operator.energy(change) - operator.quadrature_error(change), 0.0)
+    return of_u.potential - upper.potential, norm(operator, np.sqrt(squares)) - of_u.value()

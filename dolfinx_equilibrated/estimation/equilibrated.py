@@ -1,41 +1,152 @@
-"""A flux with exactly the data's moments as its divergence and its Neumann trace."""
+"""A flux that balances the sources, and bounds on the little that it leaves of them."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.methods.method import Flux
-from dolfinx_equilibrated.problem.data import Data
+from dolfinx_equilibrated.core.aliases import Polynomial, VectorField
+from dolfinx_equilibrated.estimation.approximation import Approximation
+from dolfinx_equilibrated.estimation.data_terms import oscillation_bound
+from dolfinx_equilibrated.estimation.misfit import Misfit
+from dolfinx_equilibrated.geometry.supports import Support
+from dolfinx_equilibrated.problem.exchange import Exchange
+from dolfinx_equilibrated.problem.operator import Operator
+from dolfinx_equilibrated.problem.projection import Projection
 from dolfinx_equilibrated.recovery import fields, raviart_thomas
 from dolfinx_equilibrated.recovery.blocks import FLUX
 
+_TABLE_ROUND_OFF = 1e-12
 
-def equilibrate(data: Data, flux: Flux, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Raise a method's flux σ to degree k + 1, and balance it whatever u is. Collective.
 
-    Returns:
-        The field σ + A grad u, whose σ lacks only the cells' means of f; and on each cell the norm
-        of the flux that supplies those means from the Dirichlet boundary.
+class Remainder(NamedTuple):
+    """Bounds on the part of the residual that a misfit leaves out.
+
+    Attributes:
+        terms: By name, a row for each term of the operator and a column for each cell. Tested with
+            v, that part is at most the sum of these entries, each times v's norm in that term on
+            that cell.
+        uncertainty: The share of those on each cell that allows for quadrature.
+        flows: The flows out of each cell's facets that the "algebraic" term stands for.
     """
-    dim, k, metric = data.dim, data.degree, data.A.metric
+
+    terms: dict[str, np.ndarray]
+    uncertainty: np.ndarray
+    flows: np.ndarray
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """A flux of Raviart-Thomas degree k + 1, and what it leaves of the sources.
+
+    For any function w, the residual R(v) is the misfit tested with v, plus the rests tested with v.
+
+    Attributes:
+        misfit: The flux, as its misfit to some function.
+        rests: f - c p - div σ on the cells, and α (u_R - p) - g + σ·n on the Neumann facets.
+        remainder: Bounds on the rests.
+    """
+
+    misfit: Misfit
+    rests: Mapping[Support, Projection]
+    remainder: Remainder
+
+    def to(self, function: Polynomial) -> "Equilibrium":
+        """The same flux beside another function."""
+        return replace(self, misfit=self.misfit.to(function))
+
+    def changed(self, field: VectorField, supplies: Mapping[Exchange, Polynomial]) -> "Equilibrium":
+        """With a field added to σ, whose supply to each exchange term that takes up. Collective."""
+        old, rests = self.misfit, dict(self.rests)
+        levels = dict(old.levels)
+        for term, supply in supplies.items():
+            rise = _rise(term, supply)
+            levels[term] = levels[term] + rise
+            if term.varies:
+                rests[term.support] = rests[term.support].scaled(1.0)
+                rests[term.support].subtract(term.departure(rise))
+        misfit = Misfit(old.operator, old.w, old.field + field, levels)
+        if any(term.varies for term in supplies):
+            return Equilibrium(misfit, rests, _remainder(old.operator, rests))
+        return replace(self, misfit=misfit)
+
+
+def equilibrate(approximation: Approximation) -> Equilibrium:
+    """Raise the method's flux to degree k + 1, and balance it whatever w is. Collective."""
+    operator, residual = approximation.operator, approximation.residual
+    cells, neumann, k = operator.cells, operator.neumann, operator.degree
+    field, imbalance = _raised_flux(approximation)
+    rests = {support: source.scaled(1.0) for support, source in residual.sources.items()}
+    levels = {term: np.zeros_like(rests[term.support].coefficients) for term in operator.exchanges}
+    misfit = Misfit(operator, approximation.w, field, levels)
+
+    rests[cells].coefficients[: simplex.size(cells.dim, k)] = 0.0
+    rests[cells].coefficients[0] = imbalance / cells.scale
+    on_facets, stiff = rests[neumann].coefficients, operator.is_stiff[operator.robin]
+    on_facets[: simplex.size(neumann.dim, k), ~stiff] = 0.0
+    if stiff.any():
+        on_facets[:, stiff] += misfit.outflows(neumann.facets[stiff]) / neumann.scale[stiff]
+    for term in operator.exchanges:
+        rest = rests[term.support]
+        taken = rest.coefficients * operator.is_stiff[term]
+        levels[term] += _rise(term, taken * term.support.scale)
+        rest.coefficients[:] -= taken
+        if term.varies:
+            rest.subtract(term.departure(levels[term]))
+    return Equilibrium(misfit, rests, _remainder(operator, rests))
+
+
+def _rise(term: Exchange, supply: Polynomial) -> Polynomial:
+    """The change of level by which the term's mean coefficient takes up these moments."""
+    capacity = term.support.scale * term.mean
+    return np.divide(supply, capacity, np.zeros_like(supply), where=capacity > 0)
+
+
+def _raised_flux(approximation: Approximation) -> tuple[VectorField, np.ndarray]:
+    """σ + Ā grad w with all the sources' moments but their means, and the first one of the rest."""
+    operator, residual, flux = approximation.operator, approximation.residual, approximation.flux
+    dim, k = operator.dim, operator.degree
     space = raviart_thomas.space(dim, k + 1)
-    moments = fields.transform(
-        _raising(dim, flux.degree, len(flux.correction), k + 1), flux.correction
-    )
-    neumann, known = data.neumann.facets, simplex.size(dim - 1, flux.degree - 1)
+    raising = _raising(dim, flux.degree, len(flux.correction), k + 1)
+    moments = fields.transform(raising, flux.correction)
+    neumann, known = operator.neumann.facets, simplex.size(dim - 1, flux.degree - 1)
     rows = neumann.local * space.facet_size + np.arange(known, space.facet_size)[:, None]
-    moments[rows, neumann.cells] = data.neumann_moments(k)[known:]
+    is_imposed = ~operator.is_stiff[operator.robin]
+    moments[rows, neumann.cells] = residual.outflow_moments(k)[known:] * is_imposed
 
-    load = data.geometry.scale * data.f.coefficients[: simplex.size(dim, k)]
     tables = raviart_thomas.tables(dim, k, k + 1, len(moments))
-    residual = raviart_thomas.residual(tables, u, moments, load, metric)
+    load = residual.source_moments(k)
+    rest = raviart_thomas.residual(tables, residual.w, moments, load, operator.A.metric)
     field = fields.transform(space.field, moments)
-    field += fields.transform(space.field @ raviart_thomas.extensions(dim, k + 1)[1], residual)
+    field += fields.transform(space.field @ raviart_thomas.extensions(dim, k + 1)[1], rest)
+    return field, rest[0]
 
-    flows = data.drainage.drain(residual[0] / simplex.constant(dim))
+
+def _remainder(operator: Operator, rests: Mapping[Support, Projection]) -> Remainder:
+    """Route the rests' means to where they can leave, and bound the parts of mean zero."""
+    cells, neumann, dim = operator.cells, operator.neumann, operator.dim
+    through = neumann.integrals(rests[neumann].coefficients)
+    flows, rise = operator.settle(
+        cells.integrals(rests[cells].coefficients) + neumann.to_cells(through)
+    )
+    flows[neumann.facets.local, neumann.facets.cells] -= through
     lowest_order = raviart_thomas.space(dim, 1).field * simplex.constant(dim - 1)
-    return field, np.sqrt(fields.energy(lowest_order, flows, metric, FLUX))
+    energy, error = operator.A.field_energy(lowest_order, flows, FLUX)
+    rows = [energy + error, *(term.absorption * rise**2 for term in operator.exchanges)]
+    terms, uncertainty = {"algebraic": np.sqrt(rows)}, np.zeros(len(cells))
+    for name, term in {"source": operator.reaction, "neumann": operator.robin}.items():
+        rest, bound = rests[term.support], oscillation_bound(operator, term)
+        terms[name] = bound(np.sqrt(rest.beyond(1)) + rest.uncertainty)
+        if rest.uncertainty.any():
+            uncertainty += np.linalg.norm(bound(rest.uncertainty), axis=0)
+        if term.varies:
+            # The rise balances the means only, since it is the same all over a cell.
+            spread = (term.greatest - term.least) / (2 * simplex.constant(term.support.dim))
+            terms["algebraic"] += bound(spread * np.abs(rise[term.support.cells]))
+    return Remainder(terms, uncertainty, flows)
 
 
 @cache
@@ -43,4 +154,4 @@ def _raising(dim: int, degree: int, num_moments: int, new_degree: int) -> np.nda
     """From the leading moments of a Raviart-Thomas field to those in a larger space."""
     field = simplex.resize(dim, degree, new_degree) @ raviart_thomas.space(dim, degree).field
     table = raviart_thomas.space(dim, new_degree).moments @ field[:, :num_moments]
-    return np.where(np.abs(table) > 1e-12, table, 0.0)
+    return np.where(np.abs(table) > _TABLE_ROUND_OFF, table, 0.0)

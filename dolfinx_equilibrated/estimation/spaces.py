@@ -1,166 +1,169 @@
-"""Conforming gradients and divergence-free fluxes, and the minimisation of energy over them.
+"""The continuous functions and the fluxes over which bounds are sharpened."""
 
-The spaces live on the sorted cells, so they need neither a DOLFINx space nor a compiled form.
-"""
+from collections.abc import Mapping, Sequence
+from functools import cache
 
-from functools import cache, cached_property
+from mpi4py import MPI
 
 import basix
 import numpy as np
 
 from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.core.aliases import Polynomial, VectorField
+from dolfinx_equilibrated.estimation.space import Space
+from dolfinx_equilibrated.geometry.supports import FacetSupport
 from dolfinx_equilibrated.methods.polynomials import facet_nodes
-from dolfinx_equilibrated.problem.boundary import Condition
-from dolfinx_equilibrated.problem.data import Data
-from dolfinx_equilibrated.recovery import descent, fields
+from dolfinx_equilibrated.problem.exchange import Exchange
+from dolfinx_equilibrated.problem.operator import Operator
+from dolfinx_equilibrated.recovery import fields, raviart_thomas
 from dolfinx_equilibrated.recovery.blocks import FLUX, GRADIENT
 
-_SMALL_GAIN = 0.01  # Of the squared error, over the latter half of the iterations.
-_MIN_ITERATIONS, _MAX_ITERATIONS = 4, 1000
+_TABLE_ROUND_OFF = 1e-13
 
 
-class Space:
-    """Vector fields that are derivatives of a conforming element's functions.
+class Potentials(Space):
+    """Continuous functions of a degree. Free ones vanish on the Dirichlet boundary."""
 
-    Vectors have the same entries on all ranks that share them.
-
-    Attributes:
-        dofs: The entries of each cell.
-        table: From those to the cell's vector field.
-        is_fixed: The entries on the part of the boundary where the functions vanish.
-    """
-
-    def __init__(
-        self,
-        data: Data,
-        element: basix.finite_element.FiniteElement,
-        table: np.ndarray,
-        is_flux: bool,
-        fixed: Condition,
-    ) -> None:
-        self._data, self.table, self._is_flux = data, table, is_flux
-        geometry = data.geometry
-        self.dofs = np.empty((element.dim, geometry.num_cells), dtype=np.int32)
-        self._sections, masks, self.size = [], [], 0
-        for dim, local_dofs in enumerate(element.entity_dofs):
-            if not (width := len(local_dofs[0])):
-                continue
-            if dim < data.dim:
-                entities, count = geometry.entities(dim), geometry.halo(dim).size
-                self._sections.append((geometry.halo(dim), self.size, width))
-                masks.append(np.repeat(fixed.closure(dim), width))
-            else:
-                count = geometry.num_cells
-                entities = np.arange(count, dtype=np.int32)[None]
-                masks.append(np.zeros(count * width, dtype=bool))
-            for entity, rows in zip(entities, local_dofs, strict=True):
-                self.dofs[rows] = (
-                    entity * width + np.arange(width, dtype=np.int32)[:, None] + self.size
+    def __init__(self, operator: Operator, degree: int) -> None:
+        element = simplex.lagrange(operator.dim, degree)
+        self.degree, self._shape_functions = degree, simplex.shape_functions(element)
+        self._nodes = simplex.barycentric(np.asarray(element.points))
+        table = simplex.cleaned(simplex.gradient(operator.dim, degree) @ self._shape_functions)
+        fixed = _closures(operator.dirichlet, element)
+        super().__init__(operator, element.entity_dofs, table, GRADIENT, fixed)
+        for term in operator.exchanges:
+            weights = term.mean * term.support.scale
+            for columns, _, restriction in term.support.groups(degree):
+                self.add_exchange(
+                    term, columns, restriction @ self._shape_functions, weights[columns]
                 )
-            self.size += count * width
-        self.is_fixed = np.concatenate(masks)
 
-    def combine(self, vector: np.ndarray) -> np.ndarray:
-        """Add up the ranks' parts of a vector, in place. Collective."""
-        if self._data.comm.size > 1:
-            for halo, start, width in self._sections:
-                halo.combine(vector[start : start + halo.size * width].reshape(-1, width))
-        return vector
+    def polynomial(self, vector: np.ndarray) -> Polynomial:
+        """The function on each cell."""
+        return fields.collect(self._shape_functions, vector[:, None], self.dofs)
 
-    def assemble(
-        self, table: np.ndarray, x: np.ndarray, weights: np.ndarray = fields.UNWEIGHTED
-    ) -> np.ndarray:
-        """This rank's part of the sum over the cells of the table times x."""
-        vector = np.zeros(self.size)
-        fields.deposit(np.ascontiguousarray(table), x, weights, self.dofs, vector[:, None])
-        return vector
+    def tested(self, load: np.ndarray) -> np.ndarray:
+        """This rank's part of a load, given that on each cell's polynomials."""
+        return self.assemble(self._shape_functions.T, load)
 
-    def field(self, vector: np.ndarray) -> np.ndarray:
-        """The vector field on each cell."""
-        return fields.collect(self.table, vector[:, None], self.dofs)
-
-    def apply(self, vector: np.ndarray, image: np.ndarray) -> float:
-        """Set this rank's part of the energy matrix times a vector, and return its energy."""
-        metric = self._data.A.metric
-        return descent.apply(
-            self.table, vector[:, None], self.dofs, metric, self._is_flux, image[:, None]
+    def energy(self, vector: np.ndarray) -> float:
+        """This rank's part of the true energy, or a little more."""
+        function = self.polynomial(vector)
+        return float(
+            np.sum(self.operator.energy(function) + self.operator.quadrature_error(function))
         )
 
-    @cached_property
-    def _jacobi(self) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse diagonal on the free entries, and the same on the owned ones alone."""
-        diagonals = np.einsum("tii->it", fields.products(self._data.dim, self.table))
-        entries = fields.metric_entries(self._data.A.metric, self._is_flux)
-        diagonal = self.combine(self.assemble(simplex.cleaned(diagonals), entries))
-        inverse = np.divide(1, diagonal, np.zeros(self.size), where=~self.is_fixed & (diagonal > 0))
-        owned = inverse.copy()
-        for halo, start, width in self._sections:
-            owned[start + halo.num_owned * width : start + halo.size * width] = 0.0
-        return inverse, owned
-
-    def descend(self, load: np.ndarray, scale: float, lowers_scale: bool) -> np.ndarray:
-        """Raise 2 load·x - energy(x) by conjugate gradients until the gain is small. Collective.
-
-        Args:
-            load: This rank's part of the load.
-            scale: The squared error that gains are compared with.
-            lowers_scale: Whether the gains come off that error.
-        """
-        comm, (inverse, owned) = self._data.comm, self._jacobi
-        x, direction, image = np.zeros((3, self.size))
-        residual, previous, step = self.combine(load.copy()), np.inf, 0.0
-        gains: list[float] = []
-        least = _SMALL_GAIN * 1e-12 * scale
-        while True:
-            squares = total(
-                comm, descent.advance(step, direction, image, owned, x, residual)
-            ).item()
-            remaining = scale - lowers_scale * sum(gains)
-            is_small = sum(gains[len(gains) // 2 :]) <= _SMALL_GAIN * remaining
-            if squares <= least or len(gains) >= (_MIN_ITERATIONS if is_small else _MAX_ITERATIONS):
-                return x
-            descent.turn(squares / previous, inverse, residual, direction)
-            energy = total(comm, self.apply(direction, image)).item()
-            # Curls have a kernel, and only round-off can point into it.
-            if not energy > 1e-12 * squares:
-                return x
-            self.combine(image)
-            step, previous = squares / energy, squares
-            gains.append(step * squares)
-
-
-class Gradients(Space):
-    """Gradients of continuous functions of a degree; free ones vanish on the Dirichlet boundary."""
-
-    def __init__(self, data: Data, degree: int) -> None:
-        element = simplex.lagrange(data.dim, degree)
-        self.degree, self.shape_functions = degree, simplex.shape_functions(element)
-        self._nodes = simplex.barycentric(np.asarray(element.points))
-        table = simplex.cleaned(simplex.gradient(data.dim, degree) @ self.shape_functions)
-        super().__init__(data, element, table, GRADIENT, data.dirichlet)
-
-    def average(self, w: np.ndarray, u_D: np.ndarray) -> np.ndarray:
-        """The nodal averages of w, weighted by conductance, and u_D on the Dirichlet boundary."""
-        data, facets = self._data, self._data.dirichlet.facets
-        conductance = data.A.conductance
-        sums = self.assemble(simplex.basis(data.degree, self._nodes).T, w, conductance[None])
-        weights = fields.count(conductance, self.dofs, self.size)
+    def average(self, w: Polynomial, trace: Polynomial) -> np.ndarray:
+        """The nodal averages of w, weighted by conductance, with a given Dirichlet trace."""
+        operator = self.operator
+        values = simplex.basis(simplex.degree_of(operator.dim, len(w)), self._nodes).T
+        sums = self.assemble(values, w, operator.conductance[None])
+        weights = fields.count(operator.conductance, self.dofs, self.size)
         sums[self.is_fixed] = weights[self.is_fixed] = 0.0
-        dofs, values = facet_nodes(self._nodes, self.dofs, facets, u_D, self.degree)
-        np.add.at(sums, dofs, values)
+        dofs, given = facet_nodes(
+            self._nodes, self.dofs, operator.dirichlet.facets, trace, self.degree
+        )
+        np.add.at(sums, dofs, given)
         np.add.at(weights, dofs, 1.0)
         return self.combine(sums) / self.combine(weights)
 
 
-class Curls(Space):
-    """Divergence-free fluxes of one degree less than given, with none through the Neumann boundary.
+class Fluxes(Space):
+    """Fields in H(div) that upset the balance only where an exchange term can take that up.
 
-    On a cell with negative orientation the flux is minus the field of `table`.
+    What they leave there, -div σ on cells and σ·n on facets, is called their supply. On a cell with
+    negative orientation the flux is minus the field of `table`.
     """
 
-    def __init__(self, data: Data, degree: int) -> None:
-        super().__init__(data, *_curls(data.dim, degree), FLUX, data.neumann)
+    def __init__(
+        self,
+        operator: Operator,
+        entity_dofs: Sequence[Sequence[Sequence[int]]],
+        table: np.ndarray,
+        fixed: Mapping[int, np.ndarray],
+        open_to: Mapping[Exchange, np.ndarray],
+    ) -> None:
+        super().__init__(operator, entity_dofs, table, FLUX, fixed)
+        dim, self._orientation = operator.dim, operator.geometry.sides[:1]
+        self.degree = simplex.degree_of(dim, len(table) // dim)
+        self._padding = simplex.resize(dim, self.degree, operator.degree + 1)
+        for term, is_open in open_to.items():
+            supplies = simplex.normal_traces(dim, operator.degree + 1)
+            if term is operator.reaction:
+                divergence = simplex.divergence(dim, operator.degree + 1)
+                supplies = (
+                    -np.eye(simplex.size(dim, operator.degree + 1), len(divergence))[None]
+                    @ divergence
+                )
+            for (columns, _, _), supply in zip(term.support.groups(0), supplies, strict=True):
+                chosen = columns[is_open[columns]]
+                weights = 1 / (term.mean * term.support.scale)[chosen]
+                self.add_exchange(term, chosen, _cleaned(supply @ self._padding @ table), weights)
+
+    def change(self, vector: np.ndarray) -> tuple[VectorField, dict[Exchange, np.ndarray]]:
+        """The flux, in degree k + 1, and the moments of its supplies."""
+        field = fields.collect(self._padding @ self.table, vector[:, None], self.dofs)
+        field *= self._orientation
+        return field, self._oriented(self.exchanged(vector))
+
+    def tested(self, field: VectorField, levels: Mapping[Exchange, Polynomial]) -> np.ndarray:
+        """This rank's part of a field tested with the fluxes, and of levels with their supplies."""
+        vector = self.assemble(self.table.T, field, self._orientation)
+        self.add_exchanged(self._oriented(levels), vector)
+        return vector
+
+    def energy(self, vector: np.ndarray) -> float:
+        """This rank's part of the true energy, or more."""
+        energy = np.sum(self.operator.A.field_energy(self.table, vector[self.dofs], FLUX))
+        for term, supply in self.exchanged(vector).items():
+            squares = np.einsum("in,in->n", supply, supply)
+            energy += np.sum(squares[squares > 0] / (term.least * term.support.scale)[squares > 0])
+        return float(energy)
+
+    def _oriented(self, values: Mapping[Exchange, np.ndarray]) -> dict[Exchange, np.ndarray]:
+        return {term: x * self._orientation[:, term.support.cells] for term, x in values.items()}
+
+
+def curls(operator: Operator) -> Fluxes:
+    """The divergence-free fluxes of degree k. Collective."""
+    element, table = _curls(operator.dim, operator.degree + 1)
+    open_to = _robin_facets(operator)
+    closed = operator.neumann[~open_to[operator.robin]] if open_to else operator.neumann
+    return Fluxes(operator, element.entity_dofs, table, _closures(closed, element), open_to)
+
+
+def reacting_fluxes(operator: Operator) -> list[Fluxes]:
+    """The Raviart-Thomas fields on cells with a strong reaction, if any has one. Collective."""
+    geometry, dim, is_stiff = operator.geometry, operator.dim, operator.is_stiff[operator.reaction]
+    if operator.reaction.is_zero or not operator.comm.allreduce(bool(is_stiff.any()), op=MPI.LOR):
+        return []
+    space, open_to = raviart_thomas.space(dim, operator.degree + 1), _robin_facets(operator)
+    is_closed = np.zeros(geometry.halo(dim - 1).size, dtype=bool)
+    is_closed[geometry.facets[:, ~is_stiff]] = True
+    is_closed[operator.neumann.indices] |= ~open_to[operator.robin] if open_to else True
+    fixed = {dim - 1: geometry.halo(dim - 1).combine(is_closed, np.logical_or), dim: ~is_stiff}
+    split, signs = (dim + 1) * space.facet_size, np.ones(space.field.shape[1])
+    signs[:split] = np.repeat((-1.0) ** np.arange(dim + 1), space.facet_size)
+    on_facets = np.arange(split).reshape(dim + 1, -1).tolist()
+    entity_dofs: list = [[[]]] * (dim - 1) + [on_facets, [list(range(split, len(signs)))]]
+    open_to = open_to | {operator.reaction: is_stiff}
+    return [Fluxes(operator, entity_dofs, space.field * signs, fixed, open_to)]
+
+
+def _robin_facets(operator: Operator) -> dict[Exchange, np.ndarray]:
+    return {} if operator.robin.is_zero else {operator.robin: operator.robin.is_steady}
+
+
+def _closures(
+    facets: FacetSupport, element: basix.finite_element.FiniteElement
+) -> dict[int, np.ndarray]:
+    return {
+        dim: facets.closure(dim) for dim in range(facets.dim + 1) if element.entity_dofs[dim][0]
+    }
+
+
+def _cleaned(table: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(table) > _TABLE_ROUND_OFF * np.abs(table).max(), table, 0.0)
 
 
 @cache
@@ -171,5 +174,4 @@ def _curls(dim: int, degree: int) -> tuple[basix.finite_element.FiniteElement, n
     else:
         element, zero = simplex.nedelec(dim, degree), np.zeros_like(d[0])
         curl = np.block([[zero, -d[2], d[1]], [d[2], zero, -d[0]], [-d[1], d[0], zero]])
-    table = curl @ simplex.shape_functions(element)
-    return element, np.where(np.abs(table) > 1e-13 * np.abs(table).max(), table, 0.0)
+    return element, _cleaned(curl @ simplex.shape_functions(element))

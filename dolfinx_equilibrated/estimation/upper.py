@@ -2,118 +2,119 @@
 
 import numpy as np
 
-from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.core.parallel import total
-from dolfinx_equilibrated.estimation import data_terms
-from dolfinx_equilibrated.estimation.spaces import Curls, Gradients
-from dolfinx_equilibrated.problem.data import Data
-from dolfinx_equilibrated.recovery import fields
-from dolfinx_equilibrated.recovery.blocks import FLUX, GRADIENT
+from dolfinx_equilibrated.estimation.approximation import Approximation
+from dolfinx_equilibrated.estimation.data_terms import dirichlet_term
+from dolfinx_equilibrated.estimation.equilibrated import Equilibrium, equilibrate
+from dolfinx_equilibrated.estimation.misfit import difference
+from dolfinx_equilibrated.estimation.sharpening import flux_move, in_rounds, norm, stepped
+from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials
 
-_MAX_ROUNDS = 4
-_CONFORMING = ("flux", "algebraic", "source", "neumann")
-_NONCONFORMING = ("nonconformity", "dirichlet")
+_PARTS = (
+    "flux",
+    "reaction",
+    "robin",
+    "algebraic",
+    "source",
+    "neumann",
+    "nonconformity",
+    "dirichlet",
+)
 
 
 class UpperBound:
-    """The bound for a piecewise polynomial w, with fields that can be improved.
+    """The bound for a piecewise polynomial w, with fields that can be improved. All is collective.
 
     Attributes:
-        terms: Each named term's value on each cell.
-        doubt: The share of those on each cell that allows for quadrature.
+        conforming: The terms that bound the residual, each as in `Remainder.terms`.
+        nonconforming: Those that bound the distance to a continuous function, on each cell.
+        equilibrium: The flux.
         trace: The Dirichlet values of the continuous function s.
-        potential: s, as a vector of `gradients`.
-        gap: The field grad(s - w).
+        potential: s, as a vector of `Potentials`.
+        gap: s - w.
     """
 
-    def __init__(
-        self,
-        data: Data,
-        w: np.ndarray,
-        flux: np.ndarray,
-        algebraic: np.ndarray,
-        gradients: Gradients,
-    ) -> None:
-        self._data, self._w, self._flux, self._gradients = data, w, flux, gradients
-        self.trace = data.u_D_at_nodes(gradients.degree)
-        self.terms, self.doubt = {"algebraic": algebraic}, np.zeros(data.geometry.num_cells)
-        for name, (term, doubt) in {
-            "source": data_terms.source_term(data),
-            "neumann": data_terms.neumann_term(data),
-            "dirichlet": data_terms.dirichlet_term(data, self.trace),
-        }.items():
-            self.terms[name] = term + doubt
-            self.doubt += doubt
-        self._set_flux(flux)
-        self._set_potential(gradients.average(w, self.trace))
+    def __init__(self, approximation: Approximation, potentials: Potentials) -> None:
+        self._operator, self._w, self._potentials = (
+            approximation.operator,
+            approximation.w,
+            potentials,
+        )
+        u_D = approximation.load.u_D
+        self.trace = u_D.at_nodes(potentials.degree)
+        term, self._dirichlet_allowance = dirichlet_term(self._operator, u_D, self.trace)
+        self.nonconforming = {"dirichlet": term + self._dirichlet_allowance}
+        self.take_flux(equilibrate(approximation))
+        self._set_potential(potentials.average(self._w, self.trace))
 
-    def _set_flux(self, flux: np.ndarray) -> None:
-        self._flux, self.terms["flux"] = flux, norms(self._data, flux, FLUX)
+    def take_flux(self, equilibrium: Equilibrium) -> None:
+        """Use this flux from now on."""
+        squares, self._flux_error = equilibrium.misfit.squares()
+        squares[0] += self._flux_error
+        self.equilibrium = equilibrium
+        self.conforming = {"flux": np.sqrt(squares, out=squares), **equilibrium.remainder.terms}
 
     def _set_potential(self, potential: np.ndarray) -> None:
-        dim, k = self._data.dim, self._data.degree
-        of_w = simplex.resize(dim, k - 1, self._gradients.degree - 1) @ simplex.gradient(dim, k)
-        self.potential, self.gap = potential, self._gradients.field(potential)
-        self.gap -= fields.transform(of_w, self._w)
-        self.terms["nonconformity"] = norms(self._data, self.gap, GRADIENT)
+        self.potential = potential
+        self.gap = difference(self._potentials.polynomial(potential), self._w)
+        squares = self._operator.energy(self.gap) + self._operator.quadrature_error(self.gap)
+        self.nonconforming = self.nonconforming | {"nonconformity": np.sqrt(squares)}
 
-    def replace_flux(self, flux: np.ndarray, algebraic: np.ndarray) -> None:
-        """Take another equilibrated flux."""
-        self.terms["algebraic"] = algebraic
-        self._set_flux(flux)
+    def consider(self, candidate: Equilibrium | np.ndarray) -> bool:
+        """Take another flux, or a continuous function with the same trace, if it is better."""
+        state, before = dict(vars(self)), self.value()
+        if isinstance(candidate, Equilibrium):
+            self.take_flux(candidate)
+        else:
+            self._set_potential(candidate)
+        if not (is_better := self.value() <= before):
+            vars(self).update(state)
+        return is_better
 
-    def consider(self, potential: np.ndarray) -> None:
-        """Take another continuous function with the same trace, if it is better. Collective."""
-        mine, before = self.potential, self.value()
-        self._set_potential(potential)
-        if self.value() > before:
-            self._set_potential(mine)
+    def improve_flux(self, spaces: list[Fluxes]) -> None:
+        """Bring the flux closer to w."""
+        for space in spaces:
+            stepped(
+                self._operator, flux_move(self.equilibrium, space, self.value() ** 2), self.consider
+            )
 
-    def improve(self, curls: Curls) -> None:
-        """Bring the continuous function and the flux closer to w. Collective."""
-        # Gains count as small beside the bound, so look again if that has shrunk much.
-        for _ in range(_MAX_ROUNDS):
-            before = self.value()
-            self._descend(curls)
-            if self.value() >= before / 3:
-                break
+    def improve(self, spaces: list[Fluxes]) -> None:
+        """Bring the continuous function and the flux closer to w."""
 
-    def _descend(self, curls: Curls) -> None:
-        data, gradients, metric = self._data, self._gradients, self._data.A.metric
-        pull = fields.conduct(np.eye(len(self.gap)), self.gap, metric, GRADIENT)
-        load = gradients.assemble(-gradients.table.T, pull)
-        self._set_potential(self.potential + gradients.descend(load, self._scale(), True))
+        def descend() -> None:
+            load = -self._potentials.tested(self._operator.tested(self.gap))
+            start, move = self.potential, self._potentials.descend(load, self.value() ** 2, True)
+            stepped(self._operator, lambda step: start + step * move, self.consider)
+            self.improve_flux(spaces)
 
-        k, orientation = data.degree, data.geometry.sides[:1]
-        pull = fields.conduct(simplex.resize(data.dim, k + 1, k), self._flux, metric, FLUX)
-        load = curls.assemble(-curls.table.T, pull, orientation)
-        change = curls.field(curls.descend(load, self._scale(), True)) * orientation
-        self._set_flux(self._flux + fields.transform(simplex.resize(data.dim, k, k + 1), change))
+        in_rounds(self.value, descend)
 
-    def _scale(self) -> float:
-        return self.value() ** 2
+    def allow_for(self, round_off: np.ndarray) -> None:
+        """Count an error of this norm on each cell as the solver's."""
+        algebraic = self.conforming["algebraic"]
+        self.conforming["algebraic"] = algebraic + round_off
+
+    @property
+    def uncertainty(self) -> np.ndarray:
+        """The share of each cell's terms that allows for the quadrature of the data."""
+        return self.equilibrium.remainder.uncertainty + self._dirichlet_allowance
+
+    def coefficient_uncertainty(self) -> float:
+        """The same for the quadrature of A, c and α, in all."""
+        return norm(self._operator, np.sqrt(self._flux_error))
 
     def indicators(self) -> np.ndarray:
         """Each cell's part of the bound."""
-        first, second = (
-            sum(self.terms[name] for name in names) for names in (_CONFORMING, _NONCONFORMING)
-        )
-        return np.sqrt(first**2 + second**2)
+        first = np.add.reduce(list(self.conforming.values()))
+        second = np.add(*self.nonconforming.values())
+        return np.sqrt(np.einsum("tn,tn->n", first, first) + second**2)
 
     def value(self) -> float:
-        """The bound. Collective."""
-        return norm(self._data, self.indicators())
+        """The bound."""
+        return norm(self._operator, self.indicators())
 
     def parts(self) -> dict[str, float]:
-        """The norm of each term. Collective."""
-        return {name: norm(self._data, self.terms[name]) for name in _CONFORMING + _NONCONFORMING}
-
-
-def norms(data: Data, field: np.ndarray, is_flux: bool) -> np.ndarray:
-    """The energy norm of a vector field on each cell."""
-    return np.sqrt(fields.energy(np.eye(len(field)), field, data.A.metric, is_flux))
-
-
-def norm(data: Data, per_cell: np.ndarray) -> float:
-    """The root of the sum of squares over all cells. Collective."""
-    return float(np.sqrt(total(data.comm, np.einsum("n,n->", per_cell, per_cell))))
+        """The norm of each term."""
+        operator, terms = self._operator, self.conforming | self.nonconforming
+        names = {operator.A: "flux", operator.reaction: "reaction", operator.robin: "robin"}
+        terms |= {names[term]: row for term, row in zip(operator.terms, terms["flux"], strict=True)}
+        return {name: norm(operator, terms[name]) for name in _PARTS if name in terms}

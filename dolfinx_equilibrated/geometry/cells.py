@@ -4,7 +4,6 @@ Two sorted cells that share an edge or a face give it the same orientation, on a
 kernels need no transformations of degrees of freedom. Arrays have one column per owned cell.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from math import factorial
@@ -16,39 +15,15 @@ import numpy as np
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import CellType, Mesh
 
-from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core import compat, simplex
 from dolfinx_equilibrated.core.jit import kernel
 from dolfinx_equilibrated.core.parallel import Halo, refuse, total
+from dolfinx_equilibrated.geometry.curvature import Curvature, adjugate
+from dolfinx_equilibrated.geometry.facets import Entities, Facets
+from dolfinx_equilibrated.geometry.places import coordinates
 
-
-@dataclass(frozen=True)
-class Facets:
-    """Facets of owned cells, each given by a cell and its number in that sorted cell."""
-
-    local: np.ndarray
-    cells: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.cells)
-
-    def __getitem__(self, selection: np.ndarray | slice) -> "Facets":
-        return Facets(self.local[selection], self.cells[selection])
-
-    def pick(self, array: np.ndarray) -> np.ndarray:
-        """These facets' entries of an array with a row for each facet of a cell."""
-        return array[self.local, self.cells]
-
-    def apply(self, tables: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Multiply each facet's column by the table for its number in the cell."""
-        result = np.empty((tables.shape[1], len(self)))
-        for number, table in enumerate(tables):
-            chosen = self.local == number
-            result[:, chosen] = table @ columns[:, chosen]
-        return result
-
-    def add_to(self, per_cell: np.ndarray, columns: np.ndarray) -> None:
-        """Add each facet's column to its cell's."""
-        np.add.at(per_cell.T, self.cells, columns.T)
+MAX_ORDER = 5  # Of curved cells.
+_FLAT = 16 * np.finfo(float).eps  # A volume that is round-off beside the diameter's.
 
 
 class Geometry:
@@ -61,6 +36,8 @@ class Geometry:
         scale: The absolute determinant of the map from the reference cell.
         sides: For each facet of a cell, 1 or -1. The neighbour has the opposite.
         exterior: The facets on the boundary.
+        curvature: How the curved cells differ from the straight ones through their vertices, which
+            all else here describes. It is `None` if no rank has a curved cell.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -73,7 +50,7 @@ class Geometry:
         self.axes = np.ascontiguousarray(mesh.geometry.x[:, : self.dim].T)
         refuse(self.comm, not np.isfinite(self.axes).all(), "Mesh coordinates must be finite.")
 
-        unsorted = mesh.geometry.dofmaps[0]
+        unsorted = compat.geometry_dofmap(mesh)[:, : self.dim + 1]
         self.orders = _sorting_orders(self.axes.take(unsorted[: self.num_cells].T, axis=1))
         self.nodes = self.sort(unsorted, simplex.vertex_orders(self.dim))
         corners = self.corners()
@@ -83,10 +60,13 @@ class Geometry:
         self.scale = np.abs(determinant)
         refuse(
             self.comm,
-            np.any(self.scale <= 16 * np.finfo(float).eps * self.diameter**self.dim),
+            np.any(self.scale <= _FLAT * self.diameter**self.dim),
             "The mesh has degenerate cells, with no area or volume. Remove them or mesh again.",
         )
         self.sides = np.outer((-1.0) ** np.arange(self.dim + 1), np.sign(determinant))
+        self.curvature = Curvature.find(
+            mesh, self.orders, self.scale / self.diameter ** (self.dim - 1)
+        )
         self.exterior = self._find_exterior()
 
     def _find_exterior(self) -> Facets:
@@ -141,18 +121,24 @@ class Geometry:
         return self._halos[dim]
 
     def across(self, values: np.ndarray) -> np.ndarray:
-        """The neighbour's value at each facet of each cell, or 0 on the boundary. Collective."""
+        """The neighbour's entry at each facet of each cell, or 0 on the boundary. Collective."""
         halo = self.halo(self.dim - 1)
         slots = self.slots()
-        pairs = np.zeros(2 * halo.size, dtype=values.dtype)
+        pairs = np.zeros((2 * halo.size, *values.shape[2:]), dtype=values.dtype)
         pairs[slots] = values
-        halo.combine(pairs.reshape(-1, 2))
-        return pairs.take(slots ^ 1)
+        halo.combine(pairs.reshape(-1, 2, *values.shape[2:]))
+        return pairs.take(slots ^ 1, axis=0)
 
     def facet_corners(self, facets: Facets) -> np.ndarray:
         """Coordinates, indexed by axis, sorted vertex and facet."""
         vertices = simplex.entities(self.dim, self.dim - 1)[facets.local].T
         return self.axes.take(self.nodes[vertices, facets.cells], axis=1)
+
+    def place(self, where: Entities, column: int) -> str:
+        """The middle of one of these cells or facets, for a message."""
+        one = where[column : column + 1]
+        corners = self.facet_corners(one) if isinstance(one, Facets) else self.corners(one)
+        return coordinates(corners.mean(axis=(1, 2)))
 
     def facet_entities(self, facets: Facets, dim: int) -> np.ndarray:
         """The local indices of the vertices or edges of each facet, a column for each."""
@@ -213,10 +199,7 @@ def geometry_of(mesh: Mesh) -> Geometry:
 
 def cofactors(corners: np.ndarray) -> np.ndarray:
     """The determinant times the inverse Jacobian, indexed by reference axis, axis and cell."""
-    edges = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)
-    if len(edges) == 2:
-        return np.array([[edges[1, 1], -edges[1, 0]], [-edges[0, 1], edges[0, 0]]])
-    return np.array([np.cross(edges[i - 2], edges[i - 1], axis=0) for i in range(3)])
+    return adjugate(corners[:, 1:] - corners[:, :1])
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
@@ -260,8 +243,8 @@ def _check_kind(mesh: Mesh) -> None:
         raise ValueError(
             f"The mesh has {mesh.topology.cell_name()} cells. Use triangles or tetrahedra."
         )
-    if mesh.geometry.cmaps[0].degree != 1:
-        raise ValueError("The mesh has curved (higher-order) cells. Use a first-order mesh.")
+    if (order := compat.coordinate_element(mesh).degree) > MAX_ORDER:
+        raise ValueError(f"The mesh has curved cells of order {order}. Use at most {MAX_ORDER}.")
     if mesh.geometry.dim != mesh.topology.dim:
         raise ValueError(
             "The mesh is a surface: its triangles have three coordinates. If it is planar, "

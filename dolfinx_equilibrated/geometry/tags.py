@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import MeshTags
 
+from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.core.parallel import refuse, together, total
 from dolfinx_equilibrated.geometry.cells import Geometry
 
@@ -22,7 +23,7 @@ def markers(geometry: Geometry, tags: MeshTags | None, dim: int, name: str) -> n
         raise TypeError(f"{name} must be a dolfinx.mesh.MeshTags of integers.")
     if tags.dim != dim:
         raise ValueError(f"{name} must tag entities of dimension {dim}, not {tags.dim}.")
-    if tags.topology is not geometry.mesh.topology._cpp_object:
+    if not compat.tags_belong_to(tags, geometry.mesh):
         raise ValueError(f"{name} belong to another mesh. Create them on the problem's mesh.")
     halo = geometry.halo(dim)
     values = np.full(halo.size, UNTAGGED)

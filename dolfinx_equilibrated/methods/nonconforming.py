@@ -7,10 +7,15 @@ from typing import Any
 import basix
 import basix.ufl
 import numpy as np
+from basix.finite_element import FiniteElement
 
 from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.methods.method import CELL_NAMES, Flux, Method, trace_misfit
-from dolfinx_equilibrated.problem.data import Data
+from dolfinx_equilibrated.core.aliases import Argument, Polynomial
+from dolfinx_equilibrated.core.compat import Element
+from dolfinx_equilibrated.methods.method import CELL_NAMES, Method
+from dolfinx_equilibrated.methods.scheme import Flux, Scheme, trace_misfit
+from dolfinx_equilibrated.problem.load import Load
+from dolfinx_equilibrated.problem.residual import Residual
 from dolfinx_equilibrated.recovery import fields, nonconforming
 
 
@@ -30,15 +35,20 @@ class Nonconforming(Method):
                 "facet moments are not independent. Use an odd degree, or SIPG or Lagrange."
             )
 
-    def _check(self, dim: int) -> None:
-        if dim == 3 and self.degree > 1:
+
+class NonconformingScheme(Scheme):
+    """The explicit flux of Cai, He and Zhang (2020)."""
+
+    @staticmethod
+    def check(degree: int, dim: int) -> None:
+        if dim == 3 and degree > 1:
             raise ValueError(
                 "On tetrahedra, nonconforming elements exist for degree 1 only: above it there are "
                 "more facet moments than polynomials. Use SIPG or Lagrange."
             )
 
-    @classmethod
-    def _accepts(cls, element: Any) -> bool:
+    @staticmethod
+    def accepts(element: FiniteElement) -> bool:
         if element.discontinuous:
             return False
         if element.family == basix.ElementFamily.CR:
@@ -47,43 +57,50 @@ class Nonconforming(Method):
         if element.cell_type != basix.CellType.triangle or degree < 3 or degree % 2 == 0:
             return False
         ours = _high_order_element(degree).basix_element.points
-        return ours.shape == element.points.shape and np.allclose(ours, element.points)
+        return np.shape(ours) == np.shape(element.points) and np.allclose(ours, element.points)
 
-    def _element(self, dim: int) -> basix.ufl._ElementBase:
-        if self.degree == 1:
+    @staticmethod
+    def element(degree: int, dim: int) -> Element:
+        if degree == 1:
             return basix.ufl.element("CR", CELL_NAMES[dim], 1)
-        return _high_order_element(self.degree)
+        return _high_order_element(degree)
 
-    def _dirichlet_trace(self, data: Data) -> np.ndarray:
+    def dirichlet_trace(self, load: Load) -> Polynomial:
         # The nodes are roots of the last Legendre polynomial, so they fix the lower moments only.
-        return data.u_D.coefficients[: simplex.size(data.dim - 1, self.degree - 1)]
+        return load.u_D.projection.coefficients[: simplex.size(self.dim - 1, self.degree - 1)]
 
-    def _flux(self, data: Data, u: np.ndarray) -> Flux:
-        geometry, dim = data.geometry, data.dim
-        facets, halo = geometry.facets, geometry.halo(dim - 1)
-        tables = nonconforming.tables(dim, self.degree)
-        size = simplex.size(dim - 1, self.degree - 1)
-        mismatch = np.zeros((halo.size, size))
+    def flux(self, residual: Residual) -> Flux:
+        operator, geometry, dim, degree = self.operator, self.geometry, self.dim, self.degree
+        facets, halo, A = geometry.facets, geometry.halo(dim - 1), operator.A
+        tables, size = nonconforming.tables(dim, degree), simplex.size(dim - 1, degree - 1)
+        mismatch, f = np.zeros((halo.size, size)), residual.f.coefficients
         correction = nonconforming.local_fluxes(
-            tables, u, data.f.coefficients, geometry.scale[None], data.A.metric, facets, mismatch
+            tables, residual.w, f, geometry.scale[None], A.metric, facets, mismatch
         )
+        variation = residual.flux_variation()
+        if variation is not None:
+            correction += fields.transform(tables.from_flux, variation)
+            fields.deposit(tables.from_flux, variation, fields.UNWEIGHTED, facets, mismatch)
         # The basis functions of a cell's other facets also see the top moments of g.
-        neumann, g = data.neumann.facets, data.neumann_moments(self.degree)
-        tested = tables.from_load @ simplex.traces(dim, self.degree)[:, size:].mT
+        neumann, g = operator.neumann.facets, residual.outflow_moments(degree)
+        tested = tables.from_load @ simplex.traces(dim, degree)[:, size:].mT
         from_g = -neumann.apply(tested, g[size:])
         neumann.add_to(correction, from_g)
         np.add.at(mismatch, facets[:, neumann.cells], from_g.reshape(dim + 1, size, -1).mT)
-        mismatch[data.neumann.indices] -= g[:size].T
-        mismatch[data.dirichlet.indices] = 0.0
+        mismatch[operator.neumann.indices] -= g[:size].T
+        mismatch[operator.dirichlet.indices] = 0.0
         # The better conductor takes the larger share of what the solver left.
-        conductivity = halo.combine(fields.count(data.A.smallest, facets, halo.size))
+        conductivity = halo.combine(fields.count(A.smallest, facets, halo.size))
         halo.combine(mismatch)
         mismatch /= conductivity[:, None]
-        nonconforming.remove_shares(mismatch, data.A.smallest[None], facets, correction)
-        return Flux(self.degree, correction, trace_misfit(data, u, self.degree - 1))
+        nonconforming.remove_shares(mismatch, A.smallest[None], facets, correction)
+        if variation is not None:
+            inside = fields.transform(-simplex.resize(dim, degree - 1, degree - 2), variation)
+            correction = np.vstack([correction, inside])
+        return Flux(degree, correction, trace_misfit(residual, degree - 1))
 
 
-def nonconforming_element(degree: int, cell: Any = "triangle") -> basix.ufl._ElementBase:
+def nonconforming_element(degree: int, cell: Argument = "triangle") -> Element:
     """The element of `Nonconforming(degree)`, for forms of your own.
 
     Its degrees of freedom are values at the Gauss points of the edges and at interior points.
@@ -96,13 +113,12 @@ def nonconforming_element(degree: int, cell: Any = "triangle") -> basix.ufl._Ele
     name = getattr(cell, "name", None) or str(cell)
     if name not in dims:
         raise ValueError(f'cell must be "triangle" or "tetrahedron", not {cell!r}.')
-    method = Nonconforming(degree)
-    method._check(dims[name])
-    return method._element(dims[name])
+    NonconformingScheme.check(Nonconforming(degree).degree, dims[name])
+    return NonconformingScheme.element(degree, dims[name])
 
 
 @cache
-def _high_order_element(degree: int) -> basix.ufl._ElementBase:
+def _high_order_element(degree: int) -> Element:
     gauss, _ = simplex.quadrature(1, 2 * degree - 1)
     on_edges = [simplex.embed(2, edge, gauss)[:, 1:].copy() for edge in simplex.entities(2, 1)]
     points = [[np.zeros((0, 2))] * 3, on_edges, [simplex.lagrange(2, degree).x[2][0]]]

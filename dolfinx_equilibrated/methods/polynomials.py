@@ -1,16 +1,21 @@
 """Between DOLFINx functions and coefficients on the sorted cells."""
 
+from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
 
-from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core import compat, simplex
 from dolfinx_equilibrated.core.parallel import refuse
-from dolfinx_equilibrated.geometry.cells import Facets, Geometry
+from dolfinx_equilibrated.geometry.cells import Geometry
+from dolfinx_equilibrated.geometry.facets import Facets
+from dolfinx_equilibrated.problem.datum import LARGEST
 from dolfinx_equilibrated.problem.expressions import check_terminal
 from dolfinx_equilibrated.recovery import fields
+
+_ON_FACET = 1e-12  # Round-off in a barycentric coordinate.
+_SAME_FUNCTION = 1e-9  # Round-off in the tables of an element of high degree.
 
 
 class Nodes:
@@ -30,11 +35,19 @@ class Nodes:
     @property
     def points(self) -> np.ndarray:
         """The barycentric points at which the degrees of freedom are values."""
-        return simplex.barycentric(self.space.element.interpolation_points)
+        return simplex.barycentric(compat.interpolation_points(self.space))
 
-    def read(self, function: fem.Function) -> np.ndarray:
-        """The coefficients of a function of the space."""
-        return fields.collect(self.shape_functions, function.x.array[:, None], self.dofs)
+    def global_dofs(self) -> np.ndarray:
+        """The degrees of freedom of each sorted cell, as all ranks number them."""
+        if self.space.mesh.comm.size == 1:
+            return self.dofs
+        dof_map = self.space.dofmap.index_map
+        return np.append(np.arange(*dof_map.local_range), dof_map.ghosts)[self.dofs]
+
+    def read(self, function: fem.Function, offset: float = 0.0) -> np.ndarray:
+        """The coefficients of a function of the space, less a constant."""
+        values = function.x.array - offset if offset else function.x.array
+        return fields.collect(self.shape_functions, values[:, None], self.dofs)
 
     def average(self, dofs: np.ndarray, values: np.ndarray) -> tuple[fem.Function, np.ndarray]:
         """The mean of the values that all ranks give each dof, and which got any. Collective."""
@@ -50,15 +63,15 @@ class Nodes:
 
 
 @cache
-def _tables(element: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def _tables(element: compat.Element) -> tuple[np.ndarray, np.ndarray | None]:
     """The shape functions, and how they change places with the vertices, if they do only that."""
-    dim, degree = element.cell.topological_dimension, element.embedded_superdegree
+    dim, degree = compat.topological_dimension(element.cell), element.embedded_superdegree
     shape_functions = simplex.shape_functions(element.basix_element)
     if element.dim != simplex.size(dim, degree):
         return shape_functions, None
     changes = np.linalg.solve(shape_functions, simplex.reorderings(dim, degree) @ shape_functions)
     orders = changes.argmax(axis=2)
-    only_places = np.allclose(changes, np.eye(element.dim)[orders], rtol=0, atol=1e-9)
+    only_places = np.allclose(changes, np.eye(element.dim)[orders], rtol=0, atol=_SAME_FUNCTION)
     return shape_functions, orders if only_places else None
 
 
@@ -68,7 +81,7 @@ def facet_nodes(
     """The dofs whose points lie on these facets, and the values there of a polynomial on each."""
     dim, found, values = points.shape[1] - 1, [], []
     for number, vertices in enumerate(simplex.entities(dim, dim - 1)):
-        on_facet, chosen = np.flatnonzero(points[:, number] < 1e-12), facets.local == number
+        on_facet, chosen = np.flatnonzero(points[:, number] < _ON_FACET), facets.local == number
         basis = simplex.basis(degree, points[on_facet][:, vertices])
         found.append(dofs[np.ix_(on_facet, facets.cells[chosen])].ravel())
         values.append((basis[: len(trace)].T @ trace[:, chosen]).ravel())
@@ -89,8 +102,8 @@ def check_solution(geometry: Geometry, uh: fem.Function) -> None:
     values = uh.x.array
     refuse(
         geometry.comm,
-        not -1e100 <= values.min(initial=0.0) <= values.max(initial=0.0) <= 1e100,
-        "uh is not finite (or exceeds 1e100). Check that its solver converged.",
+        not -LARGEST <= values.min(initial=0.0) <= values.max(initial=0.0) <= LARGEST,
+        f"uh is not finite (or exceeds {LARGEST:g}). Check that its solver converged.",
     )
 
 
@@ -109,28 +122,39 @@ def owned_values(function: fem.Function) -> np.ndarray:
     return function.x.array[dofs[: topology.index_map(topology.dim).size_local, 0]]
 
 
-def coefficients(geometry: Geometry, function: fem.Function, degree: int) -> np.ndarray:
-    """A scalar function's coefficients up to a degree that is at least its own. Collective."""
+def coefficients(
+    geometry: Geometry, function: fem.Function, degree: int, offset: float = 0.0
+) -> np.ndarray:
+    """A scalar function less a constant, in a degree that is at least its own. Collective."""
     space, element = function.function_space, function.ufl_element()
     direct = element.embedded_superdegree == degree and not space.element.needs_dof_transformations
     if not direct or _tables(element)[1] is None:
         space = fem.functionspace(geometry.mesh, ("DG", degree))
         original, function = function, fem.Function(space)
         function.interpolate(original)
-    return Nodes(geometry, space).read(function)
+    return Nodes(geometry, space).read(function, offset)
 
 
 def interpolate(
-    geometry: Geometry, components: np.ndarray, degree: int, function: fem.Function
+    geometry: Geometry,
+    components: np.ndarray,
+    degree: int,
+    function: fem.Function,
+    adjust: Callable[[np.ndarray, np.ndarray], None] | None = None,
 ) -> fem.Function:
-    """Set a new function to a piecewise polynomial, indexed by component, coefficient and cell."""
-    points = simplex.barycentric(function.function_space.element.interpolation_points)
+    """Set a new function to a piecewise polynomial, indexed by component, coefficient and cell.
+
+    `adjust` may change the values, by component, cell and point, and is given the points too.
+    """
+    points = simplex.barycentric(compat.interpolation_points(function.function_space))
     values = np.empty((len(components), geometry.num_cells, len(points)))
     for number, order in enumerate(simplex.vertex_orders(geometry.dim)):
         cells = np.flatnonzero(geometry.orders == number)
         values[:, cells] = components.take(cells, axis=2).mT @ simplex.basis(
             degree, points[:, order]
         )
+    if adjust:
+        adjust(values, points)
     # DOLFINx asks for the points cell by cell, so their coordinates need not be read.
     owned = np.arange(geometry.num_cells, dtype=np.int32)
     function.interpolate(lambda x: values.reshape(len(values), -1), owned)

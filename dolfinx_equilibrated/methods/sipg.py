@@ -1,20 +1,29 @@
 """Interior penalty discontinuous Galerkin methods."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from functools import cached_property
+from typing import Literal
 
 import basix.ufl
 import numpy as np
-import ufl
-from dolfinx import fem
+from basix.finite_element import FiniteElement
 
 from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core.aliases import Argument
+from dolfinx_equilibrated.core.compat import Element
+from dolfinx_equilibrated.geometry.facets import Facets
 from dolfinx_equilibrated.methods import penalty as penalties
-from dolfinx_equilibrated.methods.method import CELL_NAMES, Flux, Method, stiffness
-from dolfinx_equilibrated.methods.penalty import Scheme
-from dolfinx_equilibrated.problem.data import Data
-from dolfinx_equilibrated.recovery import interior_penalty, raviart_thomas
+from dolfinx_equilibrated.methods.conormals import Conormals
+from dolfinx_equilibrated.methods.method import CELL_NAMES, Method
+from dolfinx_equilibrated.methods.polynomials import Nodes
+from dolfinx_equilibrated.methods.scheme import Block, Flux, Scheme
+from dolfinx_equilibrated.problem.load import Load
+from dolfinx_equilibrated.problem.operator import Operator
+from dolfinx_equilibrated.problem.residual import Residual
+from dolfinx_equilibrated.recovery import fields, interior_penalty, raviart_thomas
 
+_RIDGE = 1e-10  # Relative to the trace of a least-squares matrix.
 _SIGNS = {"symmetric": 1.0, "incomplete": 0.0, "nonsymmetric": -1.0}
 
 
@@ -33,9 +42,9 @@ class SIPG(Method):
         symmetry: "symmetric", "incomplete" or "nonsymmetric".
     """
 
-    penalty: Any = None
+    penalty: Argument = None
     _: KW_ONLY
-    boundary_penalty: Any = None
+    boundary_penalty: Argument = None
     weighted: bool = True
     symmetry: Literal["symmetric", "incomplete", "nonsymmetric"] = "symmetric"
 
@@ -48,123 +57,161 @@ class SIPG(Method):
         if self.symmetry not in _SIGNS:
             raise ValueError(f"symmetry must be one of {list(_SIGNS)}, not {self.symmetry!r}.")
 
-    @property
-    def _is_symmetric(self) -> bool:
-        return self.symmetry == "symmetric"
 
-    @property
-    def _advice(self) -> str | None:
-        if self.penalty is None and self.boundary_penalty is None:
-            return None
-        return "The penalty is too small. Raise it, or pass penalty=None for a safe one."
+class InteriorPenaltyScheme(Scheme):
+    """The weighted averages of Ern, Stephansen and Zunino (2009), and the scheme's own flux."""
 
-    @classmethod
-    def _accepts(cls, element: Any) -> bool:
+    def __init__(self, method: Method, operator: Operator) -> None:
+        super().__init__(method, operator)
+        assert isinstance(method, SIPG)
+        self._sign, self.is_symmetric = _SIGNS[method.symmetry], method.symmetry == "symmetric"
+        if method.penalty is not None or method.boundary_penalty is not None:
+            self.advice = "The penalty is too small. Raise it, or pass penalty=None for a safe one."
+        chosen = penalties.Penalty(
+            operator, method.penalty, method.boundary_penalty, method.weighted
+        )
+        self._weights, self._penalties = chosen.weights, chosen.on_facets()
+        self._conormals = Conormals(operator)
+
+    @staticmethod
+    def accepts(element: FiniteElement) -> bool:
         return len(element.entity_dofs[-1][0]) == element.dim
 
-    def _element(self, dim: int) -> basix.ufl._ElementBase:
-        return basix.ufl.element("DG", CELL_NAMES[dim], self.degree)
+    @staticmethod
+    def element(degree: int, dim: int) -> Element:
+        return basix.ufl.element("DG", CELL_NAMES[dim], degree)
 
-    def _dirichlet_trace(self, data: Data) -> None:
+    def dirichlet_trace(self, load: Load) -> None:
         return None
 
-    def _scheme(self, data: Data) -> Scheme:
-        return Scheme(data, self.penalty, self.boundary_penalty, self.weighted)
+    def blocks(self, nodes: Nodes) -> Iterator[Block]:
+        geometry, (own,) = self.geometry, super().blocks(nodes)
+        traces = simplex.traces(self.dim, self.degree) @ nodes.shape_functions
+        numbers = np.broadcast_to(np.arange(self.dim + 1)[:, None], geometry.facets.shape)
+        every = Facets(numbers.ravel(), np.tile(self.operator.cells.where, self.dim + 1))
+        fluxes = np.tensordot(self._conormals.of_polynomials(every), nodes.shape_functions, 1)
+        fluxes = fluxes.reshape(*numbers.shape, *traces.shape[1:])
+        weights, penalty = self._weights.copy(), self._penalties[geometry.facets]
+        neumann = self.operator.neumann.facets
+        weights[neumann.local, neumann.cells] = penalty[neumann.local, neumann.cells] = 0.0
+        fluxes *= weights[..., None, None]
+        their_numbers, their_fluxes = geometry.across(numbers + 1) - 1, geometry.across(fluxes)
+        their_dofs = geometry.across(np.broadcast_to(own.columns, (len(numbers), *own.rows.shape)))
+        couplings = []
+        for number, trace in enumerate(traces):
+            # The test functions' part of the terms that hold the jump of the trial functions.
+            tests = penalty[number, :, None, None] * trace.T - self._sign * fluxes[number].mT
+            own.values[:] += tests @ trace - trace.T @ fluxes[number]
+            inner = np.flatnonzero(their_numbers[number] >= 0)
+            values = trace.T @ their_fluxes[number, inner]
+            values -= tests[inner] @ traces[their_numbers[number, inner]]
+            couplings.append(Block(own.rows[inner], their_dofs[number, inner], values))
+        return iter([own, *couplings])
 
-    def _bilinear_form(self, data: Data, space: fem.FunctionSpace) -> ufl.Form:
-        penalties.require_ghosts(data)
-        u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(space.mesh)
-        A, sign = data.A.as_ufl(), _SIGNS[self.symmetry]
-        weights, inside, outside = self._scheme(data).as_ufl(A)
-
-        def flux(w: Any) -> Any:
-            return ufl.dot(A * ufl.grad(w), n)
-
-        def average(w: Any) -> Any:
-            return weights["+"] * flux(w)("+") - weights["-"] * flux(w)("-")
-
-        jump_u, jump_v = ufl.jump(u), ufl.jump(v)
-        interior = inside * jump_u * jump_v - average(u) * jump_v - sign * average(v) * jump_u
-        boundary = outside * u * v - flux(u) * v - sign * flux(v) * u
-        rule = {"quadrature_degree": 2 * self.degree}
-        return (
-            stiffness(A, space)
-            + interior * ufl.dS(metadata=rule)
-            + boundary * data.dirichlet.as_measure()(metadata=rule)
-        )
-
-    def _load(self, data: Data) -> np.ndarray:
-        load = data.load(self.degree)
-        coupling = self._dirichlet_coupling(data, self._scheme(data).penalties, self.degree)
-        values = data.u_D.coefficients[: coupling.shape[2]]
-        data.dirichlet.facets.add_to(load, np.einsum("nij,jn->in", coupling, values))
-        return load
-
-    def _dirichlet_coupling(self, data: Data, penalty: np.ndarray, degree: int) -> np.ndarray:
+    @cached_property
+    def _dirichlet_coupling(self) -> np.ndarray:
         """On each Dirichlet facet, <p v - sign A grad v · n, q> for polynomials v and q."""
-        dim, facets = data.dim, data.dirichlet.facets
-        coupling = simplex.traces(dim, degree).mT[facets.local]
-        coupling = coupling * penalty[data.dirichlet.indices, None, None]
-        if degree > 0:
-            R = data.A.metric[:, facets.cells].reshape(dim, dim, -1)
-            conormals = np.einsum("ain,ajn,nj->ni", R, R, simplex.normals(dim)[facets.local])
-            gradient = simplex.gradient(dim, degree).reshape(dim, -1, coupling.shape[1])
-            on_facets = np.einsum("fqm,imv->fivq", simplex.traces(dim, degree - 1), gradient)
-            for number, table in enumerate(_SIGNS[self.symmetry] * on_facets):
-                chosen = facets.local == number
-                coupling[chosen, :, : table.shape[2]] -= np.tensordot(conormals[chosen], table, 1)
-        return coupling
+        dirichlet = self.operator.dirichlet
+        traces = simplex.traces(self.dim, self.degree)[dirichlet.facets.local]
+        penalised = traces * self._penalties[dirichlet.indices, None, None]
+        return (penalised - self._sign * self._conormals.of_polynomials(dirichlet.facets)).mT
 
-    def _flux(self, data: Data, u: np.ndarray) -> Flux:
-        geometry, dirichlet, neumann = data.geometry, data.dirichlet, data.neumann
-        scheme, halo = self._scheme(data), geometry.halo(data.dim - 1)
-        tables = interior_penalty.tables(data.dim, self.degree, _SIGNS[self.symmetry])
-        size = simplex.size(data.dim - 1, self.degree - 1)
-        per_cell = (u, data.A.metric, geometry.sides, scheme.weights, geometry.facets)
+    def row_sums(self) -> np.ndarray:
+        result, of_one = super().row_sums(), 1 / simplex.constant(self.dim - 1)
+        self.operator.dirichlet.facets.add_to(result, of_one * self._dirichlet_coupling[..., 0].T)
+        return result
+
+    def right_hand_side(self, load: Load) -> np.ndarray:
+        result, coupling = super().right_hand_side(load), self._dirichlet_coupling
+        values = load.u_D.projection.coefficients[: coupling.shape[2]]
+        self.operator.dirichlet.facets.add_to(result, np.einsum("nij,jn->in", coupling, values))
+        return result
+
+    def flux(self, residual: Residual) -> Flux:
+        operator, geometry, halo = self.operator, self.geometry, self.geometry.halo(self.dim - 1)
+        dirichlet, neumann = operator.dirichlet, operator.neumann
+        tables = interior_penalty.tables(self.dim, self.degree, self._sign)
+        size = simplex.size(self.dim - 1, self.degree - 1)
+        per_cell = (residual.w, operator.A.metric, geometry.sides, self._weights, geometry.facets)
         jumps, averages = np.zeros((2, halo.size, size))
         interior_penalty.add_traces(tables, *per_cell, jumps, averages)
+        inside = self._add_variation(residual, averages) if operator.A.varies else None
         halo.combine(jumps)
         halo.combine(averages)
 
         dirichlet_sides = dirichlet.facets.pick(geometry.sides)[:, None]
-        jumps[dirichlet.indices] -= dirichlet_sides * data.u_D.coefficients[:size].T
+        u_D = residual.load.u_D.projection.coefficients
+        jumps[dirichlet.indices] -= dirichlet_sides * u_D[:size].T
         jumps[neumann.indices] = 0.0
-        fluxes = np.subtract(scheme.penalties[:, None] * jumps, averages, out=averages)
-        g = data.neumann_moments(self.degree - 1)
+        fluxes = np.subtract(self._penalties[:, None] * jumps, averages, out=averages)
+        g = residual.outflow_moments(self.degree - 1)
         fluxes[neumann.indices] = (neumann.facets.pick(geometry.sides) * g).T
 
-        cells = np.unique(dirichlet.facets.cells)
-        near = [array.take(cells, axis=1) for array in per_cell]
-        trial = interior_penalty.corrections(tables, *near, jumps, fluxes)
-        misfit = self._dirichlet_misfit(data, scheme.penalties, cells, near[0], trial)
+        def corrections(cells: np.ndarray | slice) -> np.ndarray:
+            columns = (np.ascontiguousarray(array[:, cells]) for array in per_cell)
+            result = interior_penalty.corrections(tables, *columns, jumps, fluxes)
+            if inside is not None:
+                result[len(tables.trace) :] += inside[:, cells]
+            return result
+
+        near = np.unique(dirichlet.facets.cells)
+        misfit = self._dirichlet_misfit(residual, near, corrections(near))
         change = dirichlet_sides * misfit.T
         jumps[dirichlet.indices] -= change
-        fluxes[dirichlet.indices] -= scheme.penalties[dirichlet.indices, None] * change
-        correction = interior_penalty.corrections(tables, *per_cell, jumps, fluxes)
-        return Flux(self.degree, correction, misfit)
+        fluxes[dirichlet.indices] -= self._penalties[dirichlet.indices, None] * change
+        return Flux(self.degree, corrections(slice(None)), misfit)
+
+    def _add_variation(self, residual: Residual, averages: np.ndarray) -> np.ndarray:
+        """Add what A - Ā gives the averages, and return what it gives the interior moments."""
+        operator, geometry, dim, degree = self.operator, self.geometry, self.dim, self.degree
+        cells, halo = self._conormals.varying_cells, geometry.halo(dim - 1)
+        traces, dirichlet = simplex.traces(dim, degree), operator.dirichlet
+        jumps = np.zeros((halo.size, traces.shape[1]))
+        fields.deposit(np.concatenate(traces), residual.w, geometry.sides, geometry.facets, jumps)
+        halo.combine(jumps)
+        u_D = residual.load.u_D.projection.coefficients[: traces.shape[1]]
+        jumps[dirichlet.indices] -= (dirichlet.facets.pick(geometry.sides) * u_D).T
+        jumps[operator.neumann.indices] = 0.0
+
+        gradient = fields.transform(simplex.gradient(dim, degree), residual.w)
+        tested, variation = np.zeros_like(gradient), residual.flux_variation()
+        for number in range(dim + 1):
+            matrices, facets = (
+                self._conormals.of_variation(number, cells),
+                geometry.facets[number, cells],
+            )
+            matrices *= (geometry.sides[number] * self._weights[number])[cells, None, None]
+            moments = np.einsum("nqj,jn->nq", matrices[:, : averages.shape[1]], gradient[:, cells])
+            np.add.at(averages, facets, moments)
+            tested[:, cells] += self._sign * np.einsum("nqj,nq->jn", matrices, jumps[facets])
+        if variation is not None:
+            tested -= variation
+        return simplex.resize(dim, degree - 1, degree - 2) @ tested
 
     def _dirichlet_misfit(
-        self, data: Data, penalty: np.ndarray, cells: np.ndarray, u: np.ndarray, trial: np.ndarray
+        self, residual: Residual, cells: np.ndarray, trial: np.ndarray
     ) -> np.ndarray:
         """The change of u_D that best explains the residual of the cells on the boundary.
 
         Users often interpolate u_D, and the penalty would magnify that small difference.
         """
-        dim, facets = data.dim, data.dirichlet.facets
-        coupling = self._dirichlet_coupling(data, penalty, self.degree - 1)
-        tables = raviart_thomas.tables(dim, self.degree, self.degree, len(trial))
-        load = data.f.coefficients[: coupling.shape[1]].take(cells, 1) * data.geometry.scale[cells]
-        residual = raviart_thomas.residual(tables, u, trial, load, data.A.metric.take(cells, 1))
+        dim, degree, facets = self.dim, self.degree, self.operator.dirichlet.facets
+        sizes = simplex.size(dim, degree - 1), simplex.size(dim - 1, degree - 1)
+        coupling = self._dirichlet_coupling[:, : sizes[0], : sizes[1]]
+        tables = raviart_thomas.tables(dim, degree, degree, len(trial))
+        load = residual.f.coefficients[: sizes[0]].take(cells, 1) * self.geometry.scale[cells]
+        w, metric = residual.w.take(cells, 1), self.operator.A.metric.take(cells, 1)
+        unbalanced = raviart_thomas.residual(tables, w, trial, load, metric)
         rows = np.searchsorted(cells, facets.cells)
-        misfit = np.empty((len(facets), coupling.shape[2]))
+        misfit = np.empty((len(facets), sizes[1]))
         counts, by_cell = np.bincount(rows)[rows], np.argsort(rows, kind="stable")
         for count in np.unique(counts):
             group = by_cell[counts[by_cell] == count].reshape(-1, count)
             matrix = np.concatenate(list(coupling[group.T]), axis=2)
             normal = matrix.mT @ matrix
             # Facets of one cell can explain the same residual; take the smallest change.
-            ridge = 1e-10 * np.einsum("nii->n", normal) + np.finfo(float).tiny
+            ridge = _RIDGE * np.einsum("nii->n", normal) + np.finfo(float).tiny
             normal += ridge[:, None, None] * np.eye(normal.shape[1])
-            tested = matrix.mT @ residual.T[rows[group[:, 0]], :, None]
+            tested = matrix.mT @ unbalanced.T[rows[group[:, 0]], :, None]
             misfit[group] = -np.linalg.solve(normal, tested).reshape(*group.shape, -1)
         return misfit.T

@@ -1,5 +1,5 @@
-"""Turns what users pass into validated data on a mesh."""
+"""Turns what users pass into an operator and a load on a mesh."""
 
-from dolfinx_equilibrated.problem.problem import Problem, sampler_of
+from dolfinx_equilibrated.problem.problem import Problem, on_another_mesh, sampler_of
 
-__all__ = ["Problem", "sampler_of"]
+__all__ = ["Problem", "on_another_mesh", "sampler_of"]

@@ -1,118 +1,95 @@
 """Which condition holds on each boundary facet."""
 
+import logging
 from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-import ufl
 
-from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core.aliases import Argument
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry import tags
-from dolfinx_equilibrated.geometry.cells import Facets, Geometry
-from dolfinx_equilibrated.problem.datum import Datum
-from dolfinx_equilibrated.problem.projection import Piece
+from dolfinx_equilibrated.geometry.cells import Geometry
+from dolfinx_equilibrated.geometry.supports import FacetSupport
 
-
-class Condition:
-    """The facets with one kind of condition, and its data."""
-
-    def __init__(self, geometry: Geometry, facets: Facets, pieces: list[Piece]) -> None:
-        self._geometry, self.facets, self.pieces = geometry, facets, pieces
-        self.indices = facets.pick(geometry.facets)
-        self._closures: dict[int, np.ndarray] = {}
-
-    @cached_property
-    def scale(self) -> np.ndarray:
-        """The measure of each facet over the reference facet's."""
-        return self._geometry.facet_scale(self.facets)
-
-    def as_measure(self) -> ufl.Measure:
-        """Integration over these facets."""
-        geometry, cells = self._geometry, self.facets.cells
-        unsorted = simplex.vertex_orders(geometry.dim)[geometry.orders[cells], self.facets.local]
-        entities = np.column_stack([cells, unsorted]).astype(np.int32).ravel()
-        return ufl.ds(1, domain=geometry.mesh, subdomain_data=[(1, entities)])
-
-    def closure(self, dim: int) -> np.ndarray:
-        """Whether each local vertex, edge or face lies on these facets. Collective at first."""
-        if dim not in self._closures:
-            halo = self._geometry.halo(dim)
-            inside = np.zeros(halo.size, dtype=bool)
-            inside[self._geometry.facet_entities(self.facets, dim)] = True
-            self._closures[dim] = halo.combine(inside, np.logical_or)
-        return self._closures[dim]
+logger = logging.getLogger(__name__)
 
 
 class Boundary:
-    """The Dirichlet facets, and the Neumann facets, which are all the others."""
+    """The boundary facets by their kind of condition.
+
+    Attributes:
+        exterior: All of them.
+        dirichlet: Those on which u is given.
+        neumann: All others. A Robin condition is a Neumann condition with a term of the operator.
+        facet_markers: The tag of each local facet, inner ones too, if there are tags.
+        named: The tags that any condition names.
+        is_all_dirichlet: Whether no rank has others.
+        has_dirichlet: Whether any rank has a Dirichlet facet.
+    """
 
     def __init__(
-        self, geometry: Geometry, dirichlet: Any, neumann: Any, facet_markers: np.ndarray | None
+        self,
+        geometry: Geometry,
+        conditions: Mapping[str, Argument],
+        facet_markers: np.ndarray | None,
+        warn: bool,
     ) -> None:
-        self._geometry, self._facet_markers = geometry, facet_markers
-        exterior = geometry.exterior
-        self._markers = np.full(len(exterior), tags.UNTAGGED)
+        self._geometry, self.facet_markers = geometry, facet_markers
+        markers = np.full(len(geometry.exterior), tags.UNTAGGED)
         if facet_markers is not None:
-            self._markers = facet_markers[exterior.pick(geometry.facets)]
-        dirichlet, neumann = ({} if data is None else data for data in (dirichlet, neumann))
-        if not isinstance(dirichlet, Mapping) and not isinstance(neumann, Mapping):
-            raise ValueError(
-                "dirichlet and neumann both cover the whole boundary. Give one of them as a dict "
-                "by facet tag, or pass dirichlet=None for a pure Neumann problem."
-            )
-        dirichlet_tags = self._checked_tags(dirichlet, "dirichlet")
-        neumann_tags = self._checked_tags(neumann, "neumann")
-        if both := sorted(set(dirichlet_tags) & set(neumann_tags)):
-            raise ValueError(
-                f"The facets with tag {both[0]} are both Dirichlet and Neumann. Keep one condition."
-            )
-        if isinstance(dirichlet, Mapping):
-            fixed = np.isin(self._markers, dirichlet_tags)
-        else:
-            fixed = ~np.isin(self._markers, neumann_tags)
-        self.dirichlet = self._condition(fixed, dirichlet, "dirichlet")
-        self.neumann = self._condition(~fixed, neumann, "neumann")
-        self.is_all_dirichlet = not total(geometry.comm, len(self.neumann.facets))
-
-    def tagged(self, tag: int, use: str) -> Facets:
-        """The facets with a tag, which must all be on the boundary. Collective."""
-        self._checked_tags({tag: None}, use)
-        return self._geometry.exterior[self._markers == tag]
-
-    def _checked_tags(self, data: Any, use: str) -> list[int]:
-        keys = list(data) if isinstance(data, Mapping) else []
-        geometry = self._geometry
-        tags.check_known(geometry.comm, keys, self._facet_markers, use, "facet_tags")
-        keys.sort()
-        if keys and self._facet_markers is not None:
-            owned = self._facet_markers[: geometry.halo(geometry.dim - 1).num_owned]
-            interior = [np.sum(owned == key) - np.sum(self._markers == key) for key in keys]
-            if np.any(counts := total(geometry.comm, interior)):
+            markers = facet_markers[geometry.exterior.pick(geometry.facets)]
+        self._markers = markers
+        self.exterior = FacetSupport(geometry, geometry.exterior, markers)
+        given: dict[str, Argument] = {
+            name: {} if data is None else data for name, data in conditions.items()
+        }
+        named = {name: self._checked_tags(data, name, warn) for name, data in given.items()}
+        self.named = sorted({tag for keys in named.values() for tag in keys})
+        is_default = not isinstance(given["dirichlet"], Mapping)
+        for name in sorted(given.keys() - {"dirichlet"}):
+            if is_default and not isinstance(given[name], Mapping):
                 raise ValueError(
-                    f"{use} names tag {keys[int(np.argmax(counts))]}, which marks interior "
-                    "facets. Give the boundary facets a tag of their own."
+                    f"dirichlet and {name} both cover the whole boundary. Give one of them as a "
+                    f"dict by facet tag, or pass dirichlet=None for a pure {name.title()} problem."
                 )
-        return keys
-
-    def _condition(self, chosen: np.ndarray, data: Any, name: str) -> Condition:
-        facets, markers = self._geometry.exterior[chosen], self._markers[chosen]
-        return Condition(
-            self._geometry, facets, pieces(self._geometry, data, name, facets, markers)
+            if both := sorted(set(named["dirichlet"]) & set(named[name])):
+                raise ValueError(
+                    f"The facets with tag {both[0]} are both Dirichlet and {name.title()}. Keep "
+                    "one condition."
+                )
+        fixed = (
+            ~np.isin(markers, self.named) if is_default else np.isin(markers, named["dirichlet"])
         )
+        self.dirichlet, self.neumann = self.exterior[fixed], self.exterior[~fixed]
+        counts = total(geometry.comm, [len(self.dirichlet), len(self.neumann)])
+        self.has_dirichlet, self.is_all_dirichlet = bool(counts[0]), not counts[1]
 
+    def count(self, keys: list[int], use: str) -> tuple[np.ndarray, np.ndarray]:
+        """How many outer and how many inner facets have each of these known tags. Collective."""
+        geometry = self._geometry
+        tags.check_known(geometry.comm, keys, self.facet_markers, use, "facet_tags")
+        if self.facet_markers is None:
+            return np.zeros(0), np.zeros(0)
+        owned = self.facet_markers[: geometry.halo(geometry.dim - 1).num_owned]
+        counts = [
+            [np.sum(values == key) for key in sorted(keys)] for values in (self._markers, owned)
+        ]
+        outer, everywhere = total(geometry.comm, counts)
+        return outer, everywhere - outer
 
-def pieces(
-    geometry: Geometry, data: Any, name: str, where: np.ndarray | Facets, markers: np.ndarray | None
-) -> list[Piece]:
-    """Split cells or facets among the entries of a dict by tag, or give all to a plain value."""
-    on_boundary = isinstance(where, Facets)
-    if not isinstance(data, Mapping):
-        return [Piece(Datum(data, geometry, name, on_boundary), where, np.arange(len(where)))]
-    result = []
-    for tag in sorted(data):
-        columns = np.flatnonzero(markers == tag)
-        datum = Datum(data[tag], geometry, f"{name}[{tag}]", on_boundary)
-        result.append(Piece(datum, where[columns], columns))
-    return result
+    def _checked_tags(self, data: Argument, use: str, warn: bool) -> list[int]:
+        keys = list(data) if isinstance(data, Mapping) else []
+        outer, inner = self.count(keys, use)
+        for key, num_outer, num_inner in zip(sorted(keys), outer, inner, strict=True):
+            if not num_outer:
+                raise ValueError(
+                    f"{use} names tag {key}, which marks interior facets only. To set a condition "
+                    "there, first cut the mesh along them."
+                )
+            if num_inner and warn and self._geometry.comm.rank == 0:
+                logger.warning(
+                    "%s names tag %d, which also marks %d interior facets. As with ds, the "
+                    "condition holds on its %d boundary facets only.",
+                    *(use, key, num_inner, num_outer),
+                )
+        return sorted(keys)

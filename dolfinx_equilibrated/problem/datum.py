@@ -1,43 +1,86 @@
-"""One scalar that a user gave for f, u_D or g, and its values at points of cells and facets."""
+"""One function of space that a user gave, and its values at points of cells and facets."""
 
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.classes import Expr, FacetNormal, GeometricFacetQuantity
 
-from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.geometry.cells import Facets, Geometry
+from dolfinx_equilibrated.core import compat, simplex
+from dolfinx_equilibrated.core.aliases import Argument
+from dolfinx_equilibrated.core.compiler import compile_expression
+from dolfinx_equilibrated.geometry.cells import Geometry
+from dolfinx_equilibrated.geometry.facets import Entities, Facets
 from dolfinx_equilibrated.problem import expressions
 
-_LARGEST = 1e100  # Squares of the data must not overflow.
+LARGEST = 1e100  # Squares and products of the data must not overflow.
+
+#: Gives values indexed by cell or facet and by point. A tensor's row and column come first.
+Evaluator = Callable[[Entities], np.ndarray]
+
+
+class Sampled(Protocol):
+    """A function that can be evaluated at the same barycentric points of many cells or facets."""
+
+    name: str
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is the same everywhere."""
+
+    @property
+    def is_cellwise_constant(self) -> bool:
+        """Whether it is known to be constant on each cell, without sampling it."""
+
+    def evaluator(self, points: np.ndarray) -> Evaluator:
+        """Prepare for these points. That may compile, so it is collective; the result is not.
+
+        The number of their coordinates tells whether the points are in cells, whose vertices are
+        in DOLFINx's order, or on facets, whose vertices are sorted.
+        """
 
 
 class Datum:
-    """A number, Constant, Function, UFL expression or NumPy callable.
+    """A number, matrix, Constant, Function, UFL expression or NumPy callable."""
 
-    `on_cells` and `on_facets` may compile, so they are collective. The samplers that they return
-    are not, and give one row of values for each cell or facet.
-    """
-
-    def __init__(self, value: Any, geometry: Geometry, name: str, on_boundary: bool) -> None:
+    def __init__(
+        self,
+        value: Argument,
+        geometry: Geometry,
+        name: str,
+        *,
+        on_boundary: bool = False,
+        may_be_tensor: bool = False,
+    ) -> None:
         self._value, self._geometry, self.name = value, geometry, name
+        self._shapes = [(), (geometry.dim, geometry.dim)][: 1 + may_be_tensor]
         if isinstance(value, Expr):
             self._check_expression(on_boundary)
         elif not callable(value) or isinstance(value, ufl.Form):
-            if isinstance(value, np.ndarray) and value.ndim == 0:
-                self._value = value = value.item()
-            if not isinstance(value, Real) or isinstance(value, bool):
-                raise TypeError(
-                    f"{name} must be a real number, Constant, Function, UFL expression or "
-                    f"callable, not {type(value).__name__}."
-                )
+            self._check_numbers()
+
+    def _check_numbers(self) -> None:
+        value = self._value
+        is_array = isinstance(value, np.ndarray) and value.dtype.kind in "iuf"
+        if not is_array and (not isinstance(value, Real) or isinstance(value, bool)):
+            kind = value.dtype if isinstance(value, np.ndarray) else type(value).__name__
+            raise TypeError(
+                f"{self.name} must be a real number, {'matrix, ' * (len(self._shapes) > 1)}"
+                f"Constant, Function, UFL expression or callable, not {kind}."
+            )
+        self._check_shape(np.shape(value))
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if shape not in self._shapes:
+            matrix = " or a {} x {} matrix".format(*self._shapes[1]) if self._shapes[1:] else ""
+            raise ValueError(f"{self.name} must be a scalar{matrix}, but it has shape {shape}.")
 
     def _check_expression(self, on_boundary: bool) -> None:
-        expressions.check_scalar(self._value, self.name)
+        self._check_shape(self._value.ufl_shape)
+        expressions.check_real(self._value, self.name)
         if expressions.restrictions(self._value):
             raise ValueError(f"{self.name} holds a jump, an average or a side. Remove it.")
         for leaf in expressions.terminals(self._value, Expr):
@@ -52,81 +95,161 @@ class Datum:
     @property
     def is_constant(self) -> bool:
         """Whether it is the same everywhere."""
-        return isinstance(self._value, Real | fem.Constant | ufl.classes.ConstantValue)
+        kinds = Real | np.ndarray | fem.Constant | ufl.classes.ScalarValue
+        is_zero = isinstance(self._value, ufl.classes.Zero) and not self._value.ufl_shape
+        return isinstance(self._value, kinds) or is_zero
+
+    @property
+    def is_cellwise_constant(self) -> bool:
+        """Whether it is known to be constant on each cell, without sampling it."""
+        if isinstance(self._value, Expr):
+            return expressions.is_cellwise_constant(self._value)
+        return self.is_constant
 
     @property
     def is_callable(self) -> bool:
         """Whether it is Python code, whose changes show only in its values."""
         return callable(self._value) and not isinstance(self._value, Expr)
 
-    def on_cells(self, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """A sampler at barycentric points, whose vertices are in DOLFINx's order."""
-        mesh = self._geometry.mesh
-        if self.is_constant or self.is_callable:
-            x, nodes = mesh.geometry.x, mesh.geometry.dofmaps[0]
-            return lambda cells: self._at(x[nodes[cells]].transpose(2, 1, 0), points, False)
-        compiled = self._compile(self._value, points)
-        return lambda cells: self._checked(compiled.eval(mesh, cells))
+    @property
+    def variables(self) -> list[fem.Function | fem.Constant]:
+        """The objects in it whose values can change."""
+        if not isinstance(self._value, Expr):
+            return []
+        return expressions.terminals(self._value, fem.Function | fem.Constant)
 
-    def on_facets(self, points: np.ndarray) -> Callable[[Facets], np.ndarray]:
-        """A sampler at barycentric points of facets, whose vertices are sorted."""
+    def evaluator(self, points: np.ndarray) -> Evaluator:
+        """See `Sampled`."""
+        value, mesh = self._value, self._geometry.mesh
+        if self.is_constant:
+            given = value.value if isinstance(value, fem.Constant) else value
+            number = np.array(given if isinstance(given, np.ndarray) else float(given), dtype=float)
+            return lambda where: np.multiply.outer(
+                self._checked(number), np.ones((len(where), len(points)))
+            )
+        if self.is_callable:
+            return lambda where: self._call(locations(self._geometry, where, points))
+        if expressions.holds_cell_values(value):
+            dofs = value.function_space.dofmap.list[:, 0]
+            return lambda where: np.outer(
+                self._checked(
+                    value.x.array[dofs[where.cells if isinstance(where, Facets) else where]]
+                ),
+                np.ones(len(points)),
+            )
+        if points.shape[1] == self._geometry.dim:
+            return self._on_facets(points)
+        compiled = self._compile(value, points)
+
+        def evaluate(cells: Entities) -> np.ndarray:
+            assert not isinstance(cells, Facets)
+            values = compat.evaluate(compiled, mesh, cells)
+            return self._checked(np.moveaxis(values, (0, 1), (-2, -1)))
+
+        return evaluate
+
+    def _on_facets(self, points: np.ndarray) -> Evaluator:
+        """One compiled expression serves every facet in every orientation."""
         geometry, dim = self._geometry, self._geometry.dim
-        if self.is_constant or self.is_callable:
-            return lambda facets: self._at(geometry.facet_corners(facets), points, True)
-        # One compiled expression serves every facet in every orientation.
         all_points, columns = _orbit(dim, points)
         facet = expressions.ChosenFacet(geometry.mesh)
         compiled = self._compile(facet.place(self._value), all_points)
 
-        def sample(facets: Facets) -> np.ndarray:
+        def evaluate(facets: Entities) -> np.ndarray:
+            assert isinstance(facets, Facets)
             values = np.empty((len(facets), len(points)))
             orders = geometry.orders[facets.cells]
-            unsorted = simplex.vertex_orders(dim)[orders, facets.local]
-            for number in range(dim + 1):
-                chosen = unsorted == number
-                facet.choose(number)
-                everywhere = compiled.eval(geometry.mesh, facets.cells[chosen])
+            kinds = 2 * simplex.vertex_orders(dim)[orders, facets.local]
+            if geometry.curvature is not None:
+                kinds += geometry.curvature.contains(facets)
+            for kind in np.unique(kinds):
+                chosen = kinds == kind
+                facet.choose(*divmod(kind, 2))
+                everywhere = compat.evaluate(compiled, geometry.mesh, facets.cells[chosen])
                 wanted = columns[orders[chosen], facets.local[chosen]]
                 values[chosen] = np.take_along_axis(everywhere, wanted, axis=1)
             return self._checked(values)
 
-        return sample
+        return evaluate
 
     def _compile(self, expression: Expr, points: np.ndarray) -> fem.Expression:
         mesh, reference = self._geometry.mesh, np.ascontiguousarray(points[:, 1:])
         # An expression such as the Laplacian of x² would simplify to one with no mesh.
-        expression += fem.Constant(mesh, 0.0) * ufl.SpatialCoordinate(mesh)[0]
-        return fem.Expression(expression, reference, self._geometry.comm, dtype=np.float64)
+        nothing = fem.Constant(mesh, 0.0) * ufl.SpatialCoordinate(mesh)[0]
+        expression += nothing * ufl.Identity(mesh.topology.dim) if expression.ufl_shape else nothing
+        return compile_expression(expression, reference, self._geometry.comm)
 
-    def _at(self, corners: np.ndarray, points: np.ndarray, on_facets: bool) -> np.ndarray:
-        shape = (corners.shape[2], len(points))
-        if self.is_constant:
-            return np.full(shape, self._checked(np.array(float(self._value))))
-        if shape[0] == 0:
-            return np.empty(shape)
-        x = np.zeros((3, *shape))
-        inside = np.matmul(corners.mT, points.T, out=x[: len(corners)])
-        if on_facets:
-            # Round-off must not take a point off the side x = 1, where data may ask for x >= 1.
-            inside.clip(corners.min(axis=1)[..., None], corners.max(axis=1)[..., None], out=inside)
+    def _call(self, x: np.ndarray) -> np.ndarray:
+        count = x[0].size
+        if count == 0:
+            return np.empty(x.shape[1:])
         values = np.asarray(self._value(x.reshape(3, -1)))
         if values.dtype.kind not in "biuf":
             raise TypeError(f"{self.name} must return real numbers, not {values.dtype}.")
-        if values.shape not in ((), (x[0].size,), (1, x[0].size)):
-            raise ValueError(
-                f"{self.name} returned shape {values.shape} for x of shape (3, {x[0].size}). "
-                "Return one value for each point."
-            )
-        values = np.broadcast_to(values.astype(float, copy=False), (1, x[0].size))
-        return self._checked(values.reshape(shape))
+        values = values.astype(float, copy=False)
+        for shape in self._shapes:
+            if values.shape in ((*shape, count), (int(np.prod(shape)), count)):
+                return self._checked(values.reshape(*shape, *x.shape[1:]))
+            if values.shape == shape:
+                return np.multiply.outer(self._checked(values), np.ones(x.shape[1:]))
+        matrix = ", or one matrix as shape (d, d, n)" * (len(self._shapes) > 1)
+        raise ValueError(
+            f"{self.name} returned shape {values.shape} for x of shape (3, {count}). "
+            f"Return one value for each point{matrix}."
+        )
 
     def _checked(self, values: np.ndarray) -> np.ndarray:
-        if not np.abs(values).max(initial=0.0) <= _LARGEST:
+        if not -LARGEST <= values.min(initial=0.0) <= values.max(initial=0.0) <= LARGEST:
             raise ValueError(
-                f"{self.name} is not finite (or exceeds {_LARGEST:g}) somewhere. Look for a "
-                "division by zero, or a root or logarithm of a negative number."
+                f"{self.name} is not finite, or not between -{LARGEST:g} and {LARGEST:g}, "
+                "somewhere. Look for a division by zero, or a root or logarithm of a negative "
+                "number."
             )
         return values
+
+
+class Combination:
+    """A formula of the values of other data, point by point."""
+
+    def __init__(self, formula: Callable[..., np.ndarray], *data: Sampled) -> None:
+        self._formula, self._data, self.name = formula, data, data[0].name
+        self.is_constant = all(datum.is_constant for datum in data)
+        self.is_cellwise_constant = all(datum.is_cellwise_constant for datum in data)
+
+    def evaluator(self, points: np.ndarray) -> Evaluator:
+        """See `Sampled`."""
+        evaluators = [datum.evaluator(points) for datum in self._data]
+        return lambda where: self._formula(*(evaluate(where) for evaluate in evaluators))
+
+
+class Computed:
+    """A function that the package itself computes from the cells or facets and the points."""
+
+    is_constant = is_cellwise_constant = False
+
+    def __init__(self, function: Callable[[Entities, np.ndarray], np.ndarray], name: str) -> None:
+        self._function, self.name = function, name
+
+    def evaluator(self, points: np.ndarray) -> Evaluator:
+        """See `Sampled`."""
+        return lambda where: self._function(where, points)
+
+
+def locations(geometry: Geometry, where: Entities, points: np.ndarray) -> np.ndarray:
+    """The three coordinates of barycentric points, indexed by axis, cell or facet, and point."""
+    if isinstance(where, Facets):
+        corners = geometry.facet_corners(where)
+    else:
+        nodes = compat.geometry_dofmap(geometry.mesh)[where, : geometry.dim + 1]
+        corners = geometry.axes.take(nodes.T, axis=1)
+    x = np.zeros((3, len(where), len(points)))
+    inside = np.matmul(corners.mT, points.T, out=x[: geometry.dim])
+    if isinstance(where, Facets):
+        # Round-off must not take a point off the side x = 1, where data may ask for x >= 1.
+        inside.clip(corners.min(axis=1)[..., None], corners.max(axis=1)[..., None], out=inside)
+    if geometry.curvature is not None and geometry.curvature.contains(where).any():
+        inside += geometry.curvature.displacement(where, points).swapaxes(0, 1)
+    return x
 
 
 def _orbit(dim: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from ufl.classes import Expr, GeometricQuantity, Restricted
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
-from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core import compat, simplex
 
 
 def terminals(expression: Expr, kind: Any) -> list:
@@ -21,8 +21,15 @@ def terminals(expression: Expr, kind: Any) -> list:
 
 def check_scalar(expression: Expr, name: str) -> None:
     """Refuse what is not a real scalar."""
-    if expression.ufl_shape or expression.ufl_free_indices:
+    if expression.ufl_shape:
         raise ValueError(f"{name} must be a scalar, but it has shape {expression.ufl_shape}.")
+    check_real(expression, name)
+
+
+def check_real(expression: Expr, name: str) -> None:
+    """Refuse what does not have real values of its own."""
+    if expression.ufl_free_indices:
+        raise ValueError(f"{name} has free indices. Sum over them, or use ufl.as_tensor.")
     if terminals(expression, ufl.Argument):
         raise ValueError(f"{name} holds a test or trial function. Pass the factor without it.")
     if terminals(expression, ufl.classes.ComplexValue):
@@ -43,8 +50,26 @@ def check_terminal(leaf: Expr, mesh: Mesh, name: str) -> None:
         raise TypeError(f"{name} holds a quadrature Function. Project it into a DG space.")
     if isinstance(leaf, fem.Function | GeometricQuantity):
         domain: Any = ufl.domain.extract_unique_domain(leaf)
-        if domain is None or domain.ufl_cargo() is not mesh._cpp_object:
+        if not compat.is_domain_of(domain, mesh):
             raise ValueError(f"{name} is defined on another mesh. Build it on the problem's mesh.")
+
+
+def is_cellwise_constant(expression: Expr) -> bool:
+    """Whether it is made of numbers, Constants and DG0 functions alone."""
+    functions = terminals(expression, fem.Function)
+    return not terminals(expression, GeometricQuantity) and all(
+        function.ufl_element().embedded_superdegree == 0 for function in functions
+    )
+
+
+def holds_cell_values(expression: Expr) -> bool:
+    """Whether it is a scalar DG0 function, whose array needs no evaluation."""
+    return (
+        isinstance(expression, fem.Function)
+        and not expression.ufl_shape
+        and is_cellwise_constant(expression)
+        and expression.function_space.element.interpolation_ident
+    )
 
 
 def moved(expression: Expr, mesh: Mesh, move: Callable[[fem.Function], fem.Function]) -> Expr:
@@ -66,7 +91,7 @@ def substituted(expression: Expr, substitutes: Mapping[Any, Any]) -> Expr:
     for node in unique_post_traversal(expression):
         if node not in done:
             operands = [done[operand] for operand in node.ufl_operands]
-            done[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
+            done[node] = compat.with_operands(node, *operands) if operands else node
     return done[expression]
 
 
@@ -83,10 +108,10 @@ class ChosenFacet:
         self._normal = fem.Constant(mesh, np.zeros(self._dim))
         self._is_opposite = fem.Constant(mesh, np.zeros(self._dim + 1))
 
-    def choose(self, number: int) -> None:
-        """Take this facet of each cell."""
+    def choose(self, number: int, is_curved: bool) -> None:
+        """Take this facet of each cell. A curved one may reach beyond its vertices."""
         self._normal.value = simplex.normals(self._dim)[number]
-        self._is_opposite.value = np.eye(self._dim + 1)[number]
+        self._is_opposite.value = np.eye(self._dim + 1)[number] - is_curved
 
     def place(self, expression: Expr) -> Expr:
         """Give the expression the facet's normal, and coordinates within the facet's extremes."""

@@ -1,112 +1,216 @@
-"""Keeps a problem's sampled data until the Constants, Functions or callables behind them change."""
+"""Keeps a problem's operator and load until the data behind them change."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from ufl.classes import Expr
+from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_equilibrated.core.parallel import refuse, together
+from dolfinx_equilibrated.core.aliases import Argument
+from dolfinx_equilibrated.core.parallel import refuse, total
 from dolfinx_equilibrated.geometry import tags
-from dolfinx_equilibrated.geometry.cells import Facets, geometry_of
-from dolfinx_equilibrated.problem import expressions
-from dolfinx_equilibrated.problem.boundary import Boundary, pieces
-from dolfinx_equilibrated.problem.coefficient import Coefficient
-from dolfinx_equilibrated.problem.data import Data
-from dolfinx_equilibrated.problem.projection import Piece
+from dolfinx_equilibrated.geometry.cells import geometry_of
+from dolfinx_equilibrated.geometry.supports import CellSupport, Support
+from dolfinx_equilibrated.problem import pieces
+from dolfinx_equilibrated.problem.boundary import Boundary
+from dolfinx_equilibrated.problem.datum import Datum
+from dolfinx_equilibrated.problem.fields import FIELDS, Field, Role
+from dolfinx_equilibrated.problem.load import Load, project_load
+from dolfinx_equilibrated.problem.operator import Operator
+from dolfinx_equilibrated.problem.term import Term
 
-_PROBES = 1024
+_TRIAL_CELLS = 1024  # The load is tried on so many at once, so that most mistakes show early.
 
 
 class Sampler:
-    """The validated form of a problem's arguments."""
+    """The validated form of a problem's arguments. All that it does is collective.
 
-    def __init__(self, problem: Any) -> None:
-        self.geometry = geometry = geometry_of(problem.mesh)
-        cells = tags.markers(geometry, problem.cell_tags, geometry.dim, "cell_tags")
-        self.cell_markers = None if cells is None else cells[: geometry.num_cells]
-        self.facet_markers = tags.markers(
-            geometry, problem.facet_tags, geometry.dim - 1, "facet_tags"
-        )
-        self._given_A = problem.A
-        self.A = Coefficient(geometry, problem.A, self.cell_markers)
-        if isinstance(problem.f, Mapping):
-            tags.check_known(geometry.comm, problem.f, self.cell_markers, "f", "cell_tags")
-        all_cells = np.arange(geometry.num_cells, dtype=np.int32)
-        self._source = pieces(geometry, problem.f, "f", all_cells, self.cell_markers)
-        self.boundary = Boundary(geometry, problem.dirichlet, problem.neumann, self.facet_markers)
+    Attributes:
+        data: The data by their symbols in `FIELDS`, each by tag.
+        attached: Whatever other layers have made of the current operator, and wish to use again.
+    """
 
-        all_pieces = [*self._source, *self.boundary.dirichlet.pieces, *self.boundary.neumann.pieces]
-        self._callables = [piece for piece in all_pieces if piece.datum.is_callable]
-        self._variables = _variables(problem.A, problem.f, problem.dirichlet, problem.neumann)
-        self._state = [values.copy() for values in self._current_state()]
+    def __init__(
+        self,
+        mesh: Mesh,
+        arguments: Mapping[str, Argument],
+        cell_tags: MeshTags | None,
+        facet_tags: MeshTags | None,
+        is_original: bool,
+    ) -> None:
+        """A problem that is not original, such as a refined one, repeats no trial or warning."""
+        self.geometry = geometry = geometry_of(mesh)
+        on_all_cells = tags.markers(geometry, cell_tags, geometry.dim, "cell_tags")
+        self.cell_markers = None if on_all_cells is None else on_all_cells[: geometry.num_cells]
+        self.facet_markers = tags.markers(geometry, facet_tags, geometry.dim - 1, "facet_tags")
+        self.cells = CellSupport(geometry, self.cell_markers)
+        conditions = {name: arguments[name] for name, field in FIELDS.items() if field.on_facets}
+        self.boundary = Boundary(geometry, conditions, self.facet_markers, warn=is_original)
+        self.data: dict[str, dict[int | None, Datum]] = {}
+        self._roles: list[tuple[Role, Support]] = []
+        for name, field in FIELDS.items():
+            self._read(name, field, arguments[name])
+        self._refuse_cells_without_A(arguments["A"])
+
+        self._watches = {
+            role.symbol: _Watch(self.data[role.symbol].values()) for role, _ in self._roles
+        }
         refuse(
             geometry.comm,
-            not all(np.isfinite(values).all() for values in self._state),
+            not all(watch.is_finite() for watch in self._watches.values()),
             "A Function or Constant in the data is not finite. Remove its NaN or infinite values.",
         )
-        for piece in all_pieces:
-            self._probe(piece)
-        self._data: Data | None = None
+        self._terms: dict[str, Term] = {}
+        self._operator: Operator | None = None
+        self._load: Load | None = None
+        self.attached: dict[Hashable, Any] = {}
+        if is_original:
+            self.operator(1)
+            self._try_load()
 
-    def data(self, degree: int, *, trust_probes: bool = False) -> Data:
-        """The data as they are now. Collective.
+    def _read(self, name: str, field: Field, given: Argument) -> None:
+        support: Support = self.cells
+        if field.on_facets:
+            support = self.boundary.dirichlet if name == "dirichlet" else self.boundary.neumann
+        elif isinstance(given, Mapping):
+            tags.check_known(self.geometry.comm, given, self.cell_markers, name, "cell_tags")
+        entries: dict[int | None, Argument] = {}
+        if isinstance(given, Mapping):
+            entries = {tag: given[tag] for tag in sorted(given)}
+        elif given is not None or not field.on_facets:
+            # A plain value holds on the boundary that no condition names.
+            nothing = 0.0 if len(field.roles) == 1 else (0.0,) * len(field.roles)
+            entries = {None: given} | dict.fromkeys(self.boundary.named * field.on_facets, nothing)
+        for index, role in enumerate(field.roles):
+            self._roles.append((role, support))
+            self.data[role.symbol] = {
+                tag: self._datum(name if tag is None else f"{name}[{tag}]", field, index, value)
+                for tag, value in entries.items()
+            }
 
-        A callable is sampled anew unless `trust_probes` is set and it is unchanged at the probes.
-        """
-        self.check_unmoved()
-        comm, state = self.geometry.comm, self._current_state()
-        same = all(np.array_equal(*pair) for pair in zip(state, self._state, strict=True))
-        if not comm.allreduce(same, op=MPI.LAND):
-            self._data = None
-            if _variables(self._given_A):
-                self.A = Coefficient(self.geometry, self._given_A, self.cell_markers)
-            self._state = [values.copy() for values in state]
-        if (
-            self._data is None
-            or self._data.degree != degree
-            or (self._callables and not trust_probes)
-        ):
-            self._data = None
-            self._data = Data(self.geometry, self.A, self._source, self.boundary, degree)
-        return self._data
+    def _datum(self, name: str, field: Field, index: int, value: Argument) -> Datum:
+        role = field.roles[index]
+        if len(field.roles) > 1:
+            if not isinstance(value, tuple) or len(value) != len(field.roles):
+                symbols = ", ".join(member.symbol for member in field.roles)
+                raise TypeError(f"{name} must be a pair ({symbols}), not {value!r}.")
+            name, value = f"{role.symbol} of {name}", value[index]
+        return Datum(
+            value,
+            self.geometry,
+            name,
+            on_boundary=field.on_facets,
+            may_be_tensor=role.may_be_tensor,
+        )
+
+    def _refuse_cells_without_A(self, A: Argument) -> None:
+        if not isinstance(A, Mapping):
+            return
+        if self.cell_markers is None or not A:
+            raise ValueError("A is an empty dict. Give a value for each cell tag.")
+        comm, missing = self.geometry.comm, self.cell_markers[~np.isin(self.cell_markers, list(A))]
+        refuse(
+            comm,
+            np.any(missing == tags.UNTAGGED),
+            "A is given by material, but some cells have no tag. Tag every cell.",
+        )
+        if total(comm, len(missing)):
+            raise ValueError(
+                f"A has no value for the cells with tag {tags.listed(comm, missing)}. "
+                "Give one for every material."
+            )
+
+    def _try_load(self) -> None:
+        for role, support in self._roles:
+            for piece in pieces.split(support, self.data[role.symbol]) if not role.term else []:
+                # The point lies on no line of symmetry, where data are often singular.
+                point = np.sqrt([[2.0, 3.0, 5.0, 7.0][: support.dim + 1]])
+                some = piece[:: len(piece.where) // _TRIAL_CELLS + 1]
+                pieces.sample(support, [some], point / point.sum())
 
     def check_unmoved(self) -> None:
-        """Refuse a mesh whose coordinates have changed. Collective."""
+        """Refuse a mesh whose coordinates have changed."""
         moved = self.geometry.has_moved()
         refuse(self.geometry.comm, moved, "The mesh has moved. Create a new Problem on it.")
 
-    def _current_state(self) -> list[np.ndarray]:
-        state = [self._probe(piece) for piece in self._callables]
-        for variable in self._variables:
-            if isinstance(variable, fem.Function):
-                variable.x.scatter_forward()
-                state.append(variable.x.array)
-            else:
-                state.append(np.asarray(variable.value))
-        return state
+    def _may_have_changed(self, symbol: str) -> bool:
+        watch = self._watches[symbol]
+        if watch.is_fixed:
+            return False
+        return self.geometry.comm.allreduce(watch.may_have_changed(), op=MPI.LOR)
 
-    def _probe(self, piece: Piece) -> np.ndarray:
-        """Values at one point, off any line of symmetry, in some of the piece's cells or facets."""
-        on_facets = isinstance(piece.where, Facets)
-        point = np.sqrt([[2.0, 3.0, 5.0, 7.0][: self.geometry.dim + 1 - on_facets]])
-        sampler_at = piece.datum.on_facets if on_facets else piece.datum.on_cells
-        sample: Any = sampler_at(point / point.sum())
-        with together(self.geometry.comm):
-            return sample(
-                piece.where[np.arange(0, len(piece.where), len(piece.where) // _PROBES + 1)]
-            )
+    def operator(self, degree: int) -> Operator:
+        """The operator as it is now: the same object for as long as its values are the same."""
+        self.check_unmoved()
+        known, is_same = self._operator, True
+        is_new_degree = known is None or known.degree != degree
+        self._operator = None  # If a coefficient is refused, none of this may count as current.
+        for role, support in self._roles:
+            if role.term is None:
+                continue
+            old = self._terms.pop(role.symbol, None)
+            is_stale = self._may_have_changed(role.symbol)
+            if is_stale:
+                self._load = None
+            if old is None or is_stale or (is_new_degree and old.depends_on_degree):
+                new = role.term(support, self.data[role.symbol], degree)
+                if old is None or is_new_degree or not self._are_equal(old, new):
+                    old, is_same = new, False
+            self._terms[role.symbol] = old
+        if known is None or is_new_degree or not is_same:
+            known = Operator(self.cells, self.boundary, self._terms, degree)
+            self._load, self.attached = None, {}
+        self._operator = known
+        return known
+
+    @property
+    def latest_operator(self) -> Operator:
+        """The operator as it was last sampled, for uses on which no result depends."""
+        return self._operator or self.operator(1)
+
+    def _are_equal(self, first: Term, second: Term) -> bool:
+        arrays = first.arrays(), second.arrays()
+        equal = len(arrays[0]) == len(arrays[1]) and all(map(np.array_equal, *arrays))
+        return self.geometry.comm.allreduce(equal, op=MPI.LAND)
+
+    def current(self, degree: int) -> tuple[Operator, Load]:
+        """The operator and the load as they are now. Callables are sampled anew."""
+        operator = self.operator(degree)
+        changes = [self._may_have_changed(role.symbol) for role, _ in self._roles if not role.term]
+        if any(changes):
+            self._load = None
+        if self._load is None:
+            self._load = project_load(operator, self.data)
+        return operator, self._load
 
 
-def _variables(*arguments: Any) -> list[fem.Function | fem.Constant]:
-    """The objects in the arguments whose values can change."""
-    found = []
-    for argument in arguments:
-        by_tag = argument if isinstance(argument, Mapping) else {0: argument}
-        for tag in sorted(by_tag):
-            if isinstance(value := by_tag[tag], Expr):
-                found += expressions.terminals(value, fem.Function | fem.Constant)
-    return list(dict.fromkeys(found))
+class _Watch:
+    """Notices changes in the Functions and Constants of some data."""
+
+    def __init__(self, data: Iterable[Datum]) -> None:
+        data = list(data)
+        self._has_callable = any(datum.is_callable for datum in data)
+        self._variables = list(dict.fromkeys(v for datum in data for v in datum.variables))
+        self._seen = [values.copy() for values in self._values()]
+        self.is_fixed = not (self._has_callable or self._variables)
+
+    def _values(self) -> list[np.ndarray]:
+        functions = [v for v in self._variables if isinstance(v, fem.Function)]
+        for function in functions:
+            function.x.scatter_forward()
+        constants = [v for v in self._variables if isinstance(v, fem.Constant)]
+        return [*(v.x.array for v in functions), *(np.asarray(v.value) for v in constants)]
+
+    def is_finite(self) -> bool:
+        return all(np.isfinite(values).all() for values in self._seen)
+
+    def may_have_changed(self) -> bool:
+        """Whether this rank's values differ from the last call's. Of a callable nobody can tell."""
+        now = self._values()
+        if all(map(np.array_equal, now, self._seen)):
+            return self._has_callable
+        self._seen = [values.copy() for values in now]
+        return True

@@ -29,7 +29,7 @@ def tables(dim: int, degree: int) -> tuple[list[np.ndarray], np.ndarray]:
 
     Returns:
         For edges, and in 3D then faces, the matrix from the polynomial to the values to extend;
-        and the matrix from the values on all of a cell's entities to the extension's gradient.
+        and the matrix from the values on all of a cell's entities to the extension.
     """
     element = simplex.lagrange(dim - 1, degree)
     nodes = simplex.barycentric(np.asarray(element.points))
@@ -40,5 +40,5 @@ def tables(dim: int, degree: int) -> tuple[list[np.ndarray], np.ndarray]:
         splits.append(at_nodes[inner] - _extension(1, degree, nodes[inner]) @ splits[0])
     points, weights = simplex.quadrature(dim, 2 * degree)
     values = np.hstack([_extension(entity_dim, degree, points) for entity_dim in range(1, dim)])
-    gradient = simplex.gradient(dim, degree) @ simplex.projector(degree, points, weights) @ values
-    return [np.ascontiguousarray(split) for split in splits], gradient
+    extension = simplex.projector(degree, points, weights) @ values
+    return [np.ascontiguousarray(split) for split in splits], extension

@@ -100,8 +100,9 @@ def measure(
     f: np.ndarray,
     scale: np.ndarray,
     metric: np.ndarray,
+    absorption: np.ndarray,
 ) -> tuple[np.ndarray, float, float, float]:
-    """Measure σ = correction - A grad u against u and f.
+    """Measure σ = correction - Ā grad u against u and f.
 
     Returns:
         A row of the correction's energy and a row of the first moment of f - div σ; then, summed
@@ -135,8 +136,9 @@ def measure(
         blocks.add_product(tables.laplacian, gradient, residual)
         blocks.sum_squares(residual, sums, 1)
         blocks.sum_squares(R, sums, 2)
+        blocks.load(absorption, start, volume)
         for lane in range(min(WIDTH, num_cells - start)):
-            conductance = sums[2, lane]
+            conductance = sums[2, lane] + volume[0, lane]
             outputs[1, lane] = residual[0, lane]
             solution_energy += sums[0, lane]
             defect_energy += sums[1, lane] / (2 * conductance)

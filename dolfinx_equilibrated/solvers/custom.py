@@ -48,7 +48,7 @@ def solve_with(options: Mapping[str, Any], system: System, x: np.ndarray) -> tup
     with Scope(system.comm) as scope:
         rhs, solution = map(scope.own, system.matrix.createVecs())
         rhs.array_w[:], solution.array_w[:] = system.rhs, x
-        system.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.method._is_symmetric)
+        system.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.scheme.is_symmetric)
         try:
             ksp = scope.solver(system.matrix, {**_DEFAULTS, **options})
             ksp.setInitialGuessNonzero(ksp.getType() not in ("preonly", "none"))
@@ -69,10 +69,10 @@ def solve_with(options: Mapping[str, Any], system: System, x: np.ndarray) -> tup
 
 def _check(scope: Scope, system: System, ksp: Any, pc: Any, x: np.ndarray) -> None:
     reason = ksp.getConvergedReason()
-    if system.method._advice is not None:
+    if system.scheme.advice is not None:
         suspect = reason in (_Reason.DIVERGED_INDEFINITE_MAT, _Reason.DIVERGED_INDEFINITE_PC)
         if (suspect or pc.getType() in ("lu", "cholesky")) and direct.is_indefinite(
-            scope, system.matrix, system.data.dim
+            scope, system.matrix, system.operator.dim
         ):
             raise IndefiniteError("the matrix is not positive definite")
     if reason <= 0:

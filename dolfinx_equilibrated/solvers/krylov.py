@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.solvers.errors import ConvergenceError, IndefiniteError
-from dolfinx_equilibrated.solvers.objects import Operator
+from dolfinx_equilibrated.solvers.objects import Action
 from dolfinx_equilibrated.solvers.system import System
 
 _TOLERANCE = 1e-10
@@ -23,7 +23,7 @@ _GRACE = 20  # Iterations before the pace counts.
 _NONSYMMETRIC_MEMORY = 12
 
 
-def iterate(system: System, precondition: Operator, x: np.ndarray, patience: int) -> int:
+def iterate(system: System, precondition: Action, x: np.ndarray, patience: int) -> int:
     """Improve x in place until it solves the system, and return the number of iterations.
 
     Each direction is made conjugate to the last, or without symmetry to the last few, which is the
@@ -34,7 +34,7 @@ def iterate(system: System, precondition: Operator, x: np.ndarray, patience: int
         ConvergenceError: If progress is too slow to finish in about `patience` iterations.
     """
     comm, is_accurate = system.comm, _Accuracy(system)
-    memory = 1 if system.method._is_symmetric else _NONSYMMETRIC_MEMORY
+    memory = 1 if system.scheme.is_symmetric else _NONSYMMETRIC_MEMORY
     previous: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=memory)
     residual, is_fresh = system.rhs - system.multiply(x), False
     for iteration in range(2 * patience + _GRACE):
@@ -70,15 +70,15 @@ class _Accuracy:
     """The stopping test. It measures the iterate only now and then."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._worth_a_look = system, np.inf
+        self._system, self._next_check = system, np.inf
 
     def __call__(self, x: np.ndarray, correction: np.ndarray, error: float) -> bool:
-        if error > self._worth_a_look:
+        if error > self._next_check:
             return False
         system = self._system
-        tolerance = _TOLERANCE if system.method.degree < _HIGH_DEGREE else _HIGH_DEGREE_TOLERANCE
+        tolerance = _TOLERANCE if system.scheme.degree < _HIGH_DEGREE else _HIGH_DEGREE_TOLERANCE
         allowed = max(tolerance * system.energy_norm(x), _ROUND_OFF * system.diagonal_norm(x))
-        self._worth_a_look = max(allowed, _REFRESH * error)
+        self._next_check = max(allowed, _REFRESH * error)
         if error > allowed:
             return False
         # The energy hardly sees poor conductors, so the values must settle too.

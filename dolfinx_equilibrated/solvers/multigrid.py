@@ -10,17 +10,17 @@ import numpy as np
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.solvers.errors import IndefiniteError
 from dolfinx_equilibrated.solvers.levels import prolongations
-from dolfinx_equilibrated.solvers.objects import Operator, Scope
+from dolfinx_equilibrated.solvers.objects import Action, Scope
 from dolfinx_equilibrated.solvers.system import System
 
 _Cycle = Callable[[Any, Any], None]
 _SOR = PETSc.Mat.SORType
 
 
-def preconditioner(scope: Scope, system: System) -> Operator:
+def preconditioner(scope: Scope, system: System) -> Action:
     """An approximate inverse of the system's matrix. Collective."""
-    matrix, options = system.matrix, _algebraic_options(system.data.dim)
-    matrix.setOption(PETSc.Mat.Option.SPD, system.method._is_symmetric)
+    matrix, options = system.matrix, _algebraic_options(system.operator.dim)
+    matrix.setOption(PETSc.Mat.Option.SPD, system.scheme.is_symmetric)
     return scope.on_arrays(matrix, _cycle(scope, matrix, prolongations(scope, system), options))
 
 

@@ -2,20 +2,26 @@
 
 import numpy as np
 from dolfinx import fem, la
+from scipy import sparse
 
-from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.jit import kernel
 from dolfinx_equilibrated.core.parallel import total
-from dolfinx_equilibrated.methods import Method
+from dolfinx_equilibrated.methods import Scheme
 from dolfinx_equilibrated.methods.polynomials import Nodes, facet_nodes
-from dolfinx_equilibrated.problem.data import Data
-from dolfinx_equilibrated.recovery import fields
-from dolfinx_equilibrated.recovery.blocks import GRADIENT
+from dolfinx_equilibrated.problem.load import Load
+from dolfinx_equilibrated.solvers.assembly import assemble
 from dolfinx_equilibrated.solvers.objects import Scope
+
+# Where a weak exchange term alone fixes the constant, round-off could make the last pivot negative.
+# So preconditioners get a slightly larger diagonal.
+# The product, which defines the solution, does not.
+_DIAGONAL_MARGIN = 16 * np.finfo(float).eps
 
 
 class System:
     """The equations of the free nodes. Vectors hold the owned nodes, and are zero at fixed ones.
+
+    It is assembled once, and `set_load` gives it another right-hand side. All is collective.
 
     Attributes:
         matrix: The PETSc matrix. A fixed node keeps its diagonal alone, and so its scale.
@@ -25,45 +31,63 @@ class System:
         is_fixed: Which nodes are not, ghosts included.
     """
 
-    def __init__(self, scope: Scope, data: Data, method: Method, nodes: Nodes) -> None:
-        self.data, self.method, self.nodes, self.comm = data, method, nodes, data.comm
-        dof_map = nodes.space.dofmap.index_map
+    def __init__(self, scope: Scope, scheme: Scheme, load: Load) -> None:
+        self.scheme, self.operator, self.comm = scheme, scheme.operator, scheme.geometry.comm
+        element = scheme.element(scheme.degree, scheme.dim)
+        self.nodes = Nodes(scheme.geometry, fem.functionspace(scheme.geometry.mesh, element))
+        dof_map = self.nodes.space.dofmap.index_map
         self.size, self.global_size = dof_map.size_local, dof_map.size_global
-        assembled = fem.assemble_matrix(fem.form(method._bilinear_form(data, nodes.space)))
-        assembled.scatter_reverse()
-        column_map = assembled.index_map(1)
-        starts = assembled.indptr[: self.size + 1]
-        self._rows = starts, assembled.indices[: starts[-1]], assembled.data[: starts[-1]]
-        self._ghosted = la.vector(column_map)
-
-        trace = method._dirichlet_trace(data)
-        self._fixed_values, self.is_fixed = _fixed_nodes(data, nodes, trace)
+        self._fixed_values, self.is_fixed = self._fixed_nodes(load)
         self.is_free = ~self.is_fixed[: self.size]
-        # Only a weak Dirichlet condition gives a constant any energy.
-        sees_constants = np.zeros(self.size, dtype=bool)
-        if trace is None:
-            near = nodes.dofs[:, data.dirichlet.facets.cells]
-            sees_constants = nodes.average(near, np.zeros(near.shape))[1]
-        self.rhs = _load(data, method, nodes)[: self.size]
-        self._row_sums, self.diagonal = _eliminate(
-            *self._rows,
-            self._with_ghosts(self.is_free) > 0,
-            self._with_ghosts(self._fixed_values.x.array[: self.size]),
-            sees_constants,
-            self.rhs,
-        )
-        starts, columns, values = self._rows
-        if self.comm.size > 1:
-            columns = np.append(np.arange(*dof_map.local_range), column_map.ghosts)[columns]
-        self.matrix = scope.matrix(starts, columns, values, self.size)
+
+        rows, self._halo, numbers = assemble(self.comm, dof_map, scheme.blocks(self.nodes))
+        self.diagonal = rows.diagonal()
+        self._coupling = _eliminate(rows, self._with_ghosts(self.is_free), self.diagonal)
+        if self.operator.exchanges:
+            rows.setdiag((1 + _DIAGONAL_MARGIN) * self.diagonal)
+        row_sums = self._assemble(scheme.row_sums()) - self._coupling.sum(axis=1)
+        self._row_sums = np.where(self.is_free, row_sums, self.diagonal)
+        self._rows = rows.indptr, rows.indices, rows.data
+        columns = numbers[rows.indices] if self.comm.size > 1 else rows.indices
+        self.matrix = scope.matrix(rows.indptr, columns, rows.data, self.size)
+        self._set_rhs(load)
+
+    def set_load(self, load: Load) -> None:
+        """Take another load's right-hand side and Dirichlet values."""
+        self._fixed_values = self._fixed_nodes(load)[0]
+        self._set_rhs(load)
+
+    def _set_rhs(self, load: Load) -> None:
+        fixed = self._with_ghosts(self._fixed_values.x.array[: self.size])
+        self.rhs = self._assemble(self.scheme.right_hand_side(load)) - self._coupling @ fixed
+        self.rhs *= self.is_free
+
+    def _assemble(self, tested: np.ndarray) -> np.ndarray:
+        vector = la.vector(self.nodes.space.dofmap.index_map)
+        self.nodes.add_load(tested, vector.array)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: self.size]
+
+    def _fixed_nodes(self, load: Load) -> tuple[fem.Function, np.ndarray]:
+        """Values and a mask for the Dirichlet nodes, and for one node in each floating part."""
+        operator, nodes, trace = self.operator, self.nodes, self.scheme.dirichlet_trace(load)
+        dofs, values = np.empty(0, dtype=np.int32), np.empty(0)
+        if trace is not None:
+            facets = operator.dirichlet.facets
+            dofs, values = facet_nodes(nodes.points, nodes.dofs, facets, trace, operator.degree)
+        if operator.has_floating_parts:
+            anchors = operator.forest.anchors
+            pins = nodes.dofs[0, anchors[operator.is_floating[operator.forest.part[anchors]]]]
+            dofs, values = np.append(dofs, pins), np.append(values, np.zeros(len(pins)))
+        return nodes.average(dofs, values)
 
     def _with_ghosts(self, x: np.ndarray) -> np.ndarray:
-        self._ghosted.array[: self.size] = x
-        self._ghosted.scatter_forward()
-        return self._ghosted.array
+        if self.comm.size == 1:
+            return x
+        return self._halo.update(np.append(x, np.empty(self._halo.size - self.size, x.dtype)))
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
-        """The matrix times x, from the differences of x. Collective.
+        """The matrix times x, from the differences of x.
 
         In a plain product, round-off acts as a source in proportion to A times u. In a good
         conductor, where u is nearly constant, that can exceed all that flows through it.
@@ -71,7 +95,7 @@ class System:
         return _multiply(*self._rows, self._row_sums, self._with_ghosts(x))
 
     def function(self, x: np.ndarray) -> fem.Function:
-        """The function with these free values, and the fixed ones. Collective."""
+        """The function with these free values, and the fixed ones."""
         uh = fem.Function(self.nodes.space, name="u")
         fixed = self._fixed_values.x.array[: self.size]
         uh.x.array[: self.size] = np.where(self.is_free, x, fixed)
@@ -79,65 +103,26 @@ class System:
         return uh
 
     def energy_norm(self, x: np.ndarray) -> float:
-        """‖A^½ grad u_h‖ for these free values. Collective."""
-        gradient = simplex.gradient(self.data.dim, self.method.degree)
-        u = self.nodes.read(self.function(x))
-        return float(
-            total(self.comm, fields.energy(gradient, u, self.data.A.metric, GRADIENT).sum()) ** 0.5
-        )
+        """The energy norm of the function with these free values."""
+        energies = self.operator.energy(self.nodes.read(self.function(x)))
+        return float(total(self.comm, energies.sum()) ** 0.5)
 
     def diagonal_norm(self, x: np.ndarray) -> float:
-        """The energy norm that x would have if its nodes were not coupled. Collective."""
+        """The energy norm that x would have if its nodes were not coupled."""
         return float(total(self.comm, (np.abs(self.diagonal) * x) @ x) ** 0.5)
 
 
-def _load(data: Data, method: Method, nodes: Nodes) -> np.ndarray:
-    vector = la.vector(nodes.space.dofmap.index_map)
-    nodes.add_load(method._load(data), vector.array)
-    vector.scatter_reverse(la.InsertMode.add)
-    return vector.array
-
-
-def _fixed_nodes(
-    data: Data, nodes: Nodes, trace: np.ndarray | None
-) -> tuple[fem.Function, np.ndarray]:
-    """Values and a mask for the nodes on the Dirichlet boundary, and one in each floating part."""
-    dofs, values = np.empty(0, dtype=np.int32), np.empty(0)
-    if trace is not None:
-        facets = data.dirichlet.facets
-        dofs, values = facet_nodes(nodes.points, nodes.dofs, facets, trace, data.degree)
-    if data.has_floating_parts:
-        pins = nodes.dofs[0, data.drainage.anchors]
-        dofs, values = np.append(dofs, pins), np.append(values, np.zeros(len(pins)))
-    return nodes.average(dofs, values)
-
-
-@kernel
 def _eliminate(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    is_free: np.ndarray,
-    fixed_values: np.ndarray,
-    sees_constants: np.ndarray,
-    rhs: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Move the fixed nodes to the right-hand side. Returns the exact row sums, and the diagonal."""
-    row_sums, diagonal = np.zeros(len(rhs)), np.zeros(len(rhs))
-    for row in range(len(rhs)):
-        for entry in range(starts[row], starts[row + 1]):
-            column = columns[entry]
-            if sees_constants[row]:
-                row_sums[row] += values[entry]
-            if column == row:
-                diagonal[row] = values[entry]
-            elif not (is_free[row] and is_free[column]):
-                row_sums[row] -= values[entry]
-                rhs[row] -= values[entry] * fixed_values[column]
-                values[entry] = 0.0
-        if not is_free[row]:
-            row_sums[row], rhs[row] = diagonal[row], 0.0
-    return row_sums, diagonal
+    rows: sparse.csr_array, is_free: np.ndarray, diagonal: np.ndarray
+) -> sparse.csr_array:
+    """Leave the fixed nodes their diagonal alone, and return the entries of their columns."""
+    in_fixed_row = np.repeat(~is_free[: rows.shape[0]], np.diff(rows.indptr))
+    entries = np.flatnonzero(in_fixed_row | (~is_free)[rows.indices])
+    where = np.searchsorted(rows.indptr, entries, side="right") - 1, rows.indices[entries]
+    coupling = sparse.coo_array((rows.data[entries], where), rows.shape)
+    rows.data[entries] = np.where(where[0] == where[1], diagonal[where[0]], 0.0)
+    rows.eliminate_zeros()
+    return coupling.tocsr()
 
 
 @kernel

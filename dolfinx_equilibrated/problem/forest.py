@@ -1,8 +1,8 @@
 """Paths of least resistance from every cell to the Dirichlet boundary.
 
-They tell which connected parts of the mesh float, having no Dirichlet facet, and they carry away
-what a flux fails to balance. Each rank grows a forest over its cells. Only the links between the
-trees, one for each pair that touch, are shared among all ranks.
+They tell which connected parts of the mesh are isolated, having no Dirichlet facet, and they carry
+away what a flux fails to balance. Each rank grows a forest over its cells. Only the links between
+the trees, one for each pair that touch, are shared among all ranks.
 """
 
 import heapq
@@ -13,26 +13,26 @@ import numpy as np
 
 from dolfinx_equilibrated.core.jit import kernel
 from dolfinx_equilibrated.core.parallel import total
-from dolfinx_equilibrated.geometry.cells import Facets, Geometry
-from dolfinx_equilibrated.problem.coefficient import Coefficient
+from dolfinx_equilibrated.geometry.cells import Geometry
+from dolfinx_equilibrated.geometry.facets import Facets
 
 _GROUND = 0  # The one number of all trees that are rooted in the Dirichlet boundary.
 
 
-class Drainage:
+class SpanningForest:
     """A spanning forest of the cells.
 
     Attributes:
-        num_floating: The number of connected parts without Dirichlet facets.
-        floating: The floating part of each cell, or -1.
-        anchors: One well-conducting cell of each floating part, on the rank that owns it.
+        num_isolated: The number of connected parts without Dirichlet facets.
+        part: The isolated part of each cell, or -1.
+        anchors: One well-conducting cell of each isolated part, on the rank that owns it.
     """
 
-    def __init__(self, geometry: Geometry, coefficient: Coefficient, dirichlet: Facets) -> None:
+    def __init__(self, geometry: Geometry, conductance: np.ndarray, dirichlet: Facets) -> None:
         self._geometry = geometry
         comm, num_cells = geometry.comm, geometry.num_cells
         self._neighbours = _local_neighbours(geometry)
-        resistance = 1 / coefficient.conductance
+        resistance = 1 / conductance
         self._exits = np.full(num_cells, -1, dtype=np.int8)
         self._exits[dirichlet.cells] = dirichlet.local
         self._order, local_trees = _grow_forest(self._neighbours, resistance, self._exits)
@@ -43,9 +43,9 @@ class Drainage:
         links = self._links_between_ranks(resistance) if comm.size > 1 else []
         self._branches, roots = _join_trees(self._num_trees, links)
 
-        floating_roots, parts = np.unique(roots, return_inverse=True)
-        self.num_floating = len(floating_roots) - 1
-        self.floating = (parts - 1)[self._trees]
+        isolated_roots, parts = np.unique(roots, return_inverse=True)
+        self.num_isolated = len(isolated_roots) - 1
+        self.part = (parts - 1)[self._trees]
         self.anchors = np.flatnonzero((self._exits < 0) & (roots[self._trees] == self._trees))
 
     def _links_between_ranks(self, resistance: np.ndarray) -> list[tuple]:
@@ -64,15 +64,15 @@ class Drainage:
     def sum_by_part(
         self, values: np.ndarray, cells: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
-        """The sum over each floating part of values that belong to these cells. Collective."""
-        sums = np.bincount(self.floating[cells] + 1, values, minlength=self.num_floating + 1)
+        """The sum over each isolated part of values that belong to these cells. Collective."""
+        sums = np.bincount(self.part[cells] + 1, values, minlength=self.num_isolated + 1)
         return total(self._geometry.comm, sums[1:])
 
     def spread(self, per_part: np.ndarray) -> np.ndarray:
-        """Each cell's value from one per floating part; 0 elsewhere."""
-        return np.append(per_part, 0.0)[self.floating]
+        """Each cell's value from one per isolated part; 0 elsewhere."""
+        return np.append(per_part, 0.0)[self.part]
 
-    def drain(self, sources: np.ndarray) -> np.ndarray:
+    def route(self, sources: np.ndarray) -> np.ndarray:
         """Flows out through the facets of each cell that sum to its source. Collective."""
         geometry, sources = self._geometry, sources.copy()
         flows = np.zeros(geometry.halo(geometry.dim - 1).size)

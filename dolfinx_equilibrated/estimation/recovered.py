@@ -1,0 +1,107 @@
+"""The recovered flux and gradient as DOLFINx functions, and the flows that the flux carries."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core.aliases import Tags, VectorField
+from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.estimation.approximation import Approximation
+from dolfinx_equilibrated.geometry.cells import cofactors
+from dolfinx_equilibrated.geometry.curvature import adjugate
+from dolfinx_equilibrated.methods import polynomials
+from dolfinx_equilibrated.problem.regions import flow_sections
+from dolfinx_equilibrated.recovery import fields, nedelec, raviart_thomas
+
+
+@dataclass(frozen=True)
+class RecoveredFields:
+    """What an estimate keeps to give its fields on demand. All is collective.
+
+    Attributes:
+        imbalance: For each cell, the integral of f - c u_h - div σ.
+        gradient_correction: The moments of ρ - grad u_h, or None if u_h is continuous.
+    """
+
+    approximation: Approximation
+    imbalance: np.ndarray
+    gradient_correction: np.ndarray | None
+
+    def flux(self) -> fem.Function:
+        """σ, in Raviart-Thomas."""
+        geometry, degree = self.approximation.operator.geometry, self.approximation.flux.degree
+        corners = geometry.corners()
+        piola = (corners[:, 1:] - corners[:, :1]) / geometry.scale
+        return self._function(
+            "RT", degree, "flux", piola, flux_field(self.approximation, slice(None))
+        )
+
+    def gradient(self) -> fem.Function:
+        """ρ, in Nédélec."""
+        operator = self.approximation.operator
+        geometry, dim, degree = operator.geometry, operator.dim, operator.degree
+        padded = simplex.resize(dim, degree - 1, degree) @ simplex.gradient(dim, degree)
+        field = fields.transform(padded, self.approximation.w)
+        if self.gradient_correction is not None:
+            field += fields.transform(nedelec.tables(dim, degree)[1], self.gradient_correction)
+        covariant = (
+            cofactors(geometry.corners()).swapaxes(0, 1) * geometry.sides[0] / geometry.scale
+        )
+        return self._function("N1curl", degree, "gradient", covariant, field)
+
+    @cached_property
+    def _settling_flows(self) -> np.ndarray:
+        return self.approximation.operator.settle(self.imbalance)[0]
+
+    def net_flux(self, tags: Tags) -> float:
+        """The flow of σ through some facets, with that which balances what the solver left."""
+        operator, degree = self.approximation.operator, self.approximation.flux.degree
+        outer, section = flow_sections(operator, tags, "net_flux")
+        exterior, flow = operator.boundary.exterior, 0.0
+        first_moments = simplex.normal_traces(operator.dim, degree)[:, :1] / simplex.constant(
+            operator.dim - 1
+        )
+        for facets in [
+            exterior.facets[outer[exterior.indices]],
+            *([] if section is None else [section.facets]),
+        ]:
+            flow += facets.apply(first_moments, flux_field(self.approximation, facets.cells)).sum()
+            flow += facets.pick(self._settling_flows).sum()
+        return float(total(operator.comm, flow))
+
+    def _function(
+        self, family: str, degree: int, name: str, push_forward: np.ndarray, field: VectorField
+    ) -> fem.Function:
+        geometry = self.approximation.operator.geometry
+        dim, curvature = geometry.dim, geometry.curvature
+        field = field.reshape(dim, simplex.size(dim, degree), geometry.num_cells)
+        components = np.einsum("ian,ajn->ijn", push_forward, field)
+        function = fem.Function(fem.functionspace(geometry.mesh, (family, degree)), name=name)
+
+        def bend(values: np.ndarray, points: np.ndarray) -> None:
+            assert curvature is not None
+            cells = np.flatnonzero(curvature.is_curved)
+            G = curvature.deformation(cells, points)
+            mapping = G if family == "RT" else adjugate(G).swapaxes(0, 1)
+            values[:, cells] = np.einsum("ijnq,jnq->inq", mapping, values[:, cells])
+            values[:, cells] /= curvature.stretch(cells, points)
+
+        return polynomials.interpolate(
+            geometry, components, degree, function, bend if curvature else None
+        )
+
+
+def flux_field(approximation: Approximation, cells: np.ndarray | slice) -> VectorField:
+    """The method's flux on some of the reference cells."""
+    A, flux = approximation.operator.A, approximation.flux
+    correction, w, metric = (
+        np.ascontiguousarray(array[:, cells])
+        for array in (flux.correction, approximation.w, A.metric)
+    )
+    table = raviart_thomas.space(approximation.operator.dim, flux.degree).field[
+        :, : len(correction)
+    ]
+    return fields.transform(table.copy(), correction) - A.mean_flux(w, flux.degree, metric)

@@ -1,0 +1,181 @@
+"""Curved cells, as deformations of the straight cells through their vertices.
+
+With G the gradient of that deformation, a problem on a curved cell is exactly one on the straight
+cell with det G · G⁻¹ A G⁻ᵀ for A, and with densities multiplied by the stretch of volume or area.
+"""
+
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_equilibrated.core import compat, simplex
+from dolfinx_equilibrated.core.parallel import together, total
+from dolfinx_equilibrated.geometry.facets import Entities, Facets
+from dolfinx_equilibrated.geometry.places import coordinates
+
+# Mesh generators place the nodes of straight edges no better than this share of a cell's height.
+_STRAIGHT = 1e-9
+_ROUND_OFF = 32 * np.finfo(float).eps  # Of the coordinates.
+_COLLAPSED = 1e-9  # The least stretch of volume.
+_BLOCK = 4096  # Cells.
+
+
+class Curvature:
+    """The displacement of each curved cell from its straight one.
+
+    Points in cells are barycentric with DOLFINx's order of the vertices, and points on facets with
+    the sorted order, as where data are sampled. Results have a row for each cell or facet.
+
+    Attributes:
+        is_curved: For each owned cell.
+        is_bent: For each facet of each sorted cell, whether it is curved itself.
+        reach: For each cell, a bound on how far any of its points is displaced.
+    """
+
+    @classmethod
+    def find(cls, mesh: Mesh, orders: np.ndarray, heights: np.ndarray) -> "Curvature | None":
+        """The curvature of the owned cells, or None if all are straight on all ranks."""
+        if compat.coordinate_element(mesh).degree == 1:
+            return None
+        curvature = cls(mesh, orders, heights)
+        return curvature if total(mesh.comm, curvature.is_curved.any()) else None
+
+    def __init__(self, mesh: Mesh, orders: np.ndarray, heights: np.ndarray) -> None:
+        cmap, dim = compat.coordinate_element(mesh), mesh.topology.dim
+        self._dim, self._degree, self._orders = dim, cmap.degree, orders
+        element = basix.create_element(
+            basix.ElementFamily.P,
+            simplex.CELLS[dim],
+            cmap.degree,
+            basix.LagrangeVariant(cmap.variant),
+        )
+        nodes = simplex.barycentric(np.asarray(element.points))
+        x = mesh.geometry.x[compat.geometry_dofmap(mesh)[: len(orders)], :dim]
+        edges = x[:, 1 : dim + 1] - x[:, :1]
+        shifts = x - x[:, :1] - nodes[:, 1:] @ edges
+        noise = _STRAIGHT * heights + _ROUND_OFF * np.abs(x).max(axis=(1, 2), initial=0.0)
+        is_moved = np.abs(shifts).max(axis=2) > noise[:, None]
+        self.is_curved = is_moved.any(axis=1)
+        cells = np.flatnonzero(self.is_curved)
+        bent = is_moved @ (nodes == 0)
+        self.is_bent = np.take_along_axis(bent, simplex.vertex_orders(dim)[orders], axis=1).T
+
+        # The last entry, which is zero, serves all straight cells.
+        self._index = np.where(self.is_curved, np.cumsum(self.is_curved) - 1, -1)
+        self._shift = np.zeros((len(cells) + 1, dim, element.dim))
+        self._shift[:-1] = (simplex.shape_functions(element) @ shifts[cells]).mT
+        derivatives = simplex.gradient(dim, cmap.degree).reshape(dim, -1, element.dim)
+        self._strain = np.zeros((len(cells) + 1, dim, dim, derivatives.shape[1]))
+        self._strain[:-1] = np.einsum(
+            "nja,amb,nib->nijm",
+            np.linalg.inv(edges[cells]),
+            derivatives,
+            self._shift[:-1],
+            optimize=True,
+        )
+        self._normals = np.zeros((len(cells) + 1, dim + 1, dim))
+        self._normals[:-1] = simplex.normals(dim) @ np.linalg.inv(edges[cells]).mT
+        self.reach = np.zeros(len(orders))
+        self.reach[cells] = self._bound_shifts()
+        with together(mesh.comm):
+            self._refuse_tangles(cells, x)
+
+    def _bound_shifts(self) -> np.ndarray:
+        """A polynomial lies in the convex hull of its Bernstein coefficients."""
+        bernstein = basix.create_element(
+            basix.ElementFamily.P,
+            simplex.CELLS[self._dim],
+            self._degree,
+            basix.LagrangeVariant.bernstein,
+        )
+        controls = self._shift[:-1] @ np.linalg.inv(simplex.shape_functions(bernstein)).T
+        return np.linalg.norm(controls, axis=1).max(axis=1)
+
+    def _refuse_tangles(self, cells: np.ndarray, x: np.ndarray) -> None:
+        divisions = 2 * self._dim * (self._degree - 1)  # Twice the degree of the determinant.
+        lattice = basix.create_lattice(
+            simplex.CELLS[self._dim], divisions, basix.LatticeType.equispaced, True
+        )
+        points = simplex.barycentric(np.asarray(lattice))
+        step = max(1, _BLOCK * 16 // len(points))
+        for start in range(0, len(cells), step):
+            block = cells[start : start + step]
+            tangled = block[self.stretch(block, points).min(axis=1) <= _COLLAPSED]
+            if len(tangled):
+                raise ValueError(
+                    f"The curved cell at {coordinates(x[tangled[0]].mean(axis=0))} is tangled: it "
+                    "folds over itself. Mesh again with smaller cells there, or with gmsh's "
+                    "Mesh.HighOrderOptimize = 2."
+                )
+
+    def contains(self, where: Entities) -> np.ndarray:
+        """Which of these cells or facets are curved."""
+        return where.pick(self.is_bent) if isinstance(where, Facets) else self.is_curved[where]
+
+    def displacement(self, where: Entities, points: np.ndarray) -> np.ndarray:
+        """The true points less the straight ones, indexed by entity, axis and point."""
+        shifts = self._evaluate(self._shift, self._degree, where, points)
+        return shifts * self.contains(where)[:, None, None]
+
+    def deformation(self, where: Entities, points: np.ndarray) -> np.ndarray:
+        """G, indexed by row, column, entity and point."""
+        strain = self._evaluate(self._strain, self._degree - 1, where, points)
+        return np.moveaxis(strain, 0, 2) + np.eye(self._dim)[:, :, None, None]
+
+    def stretch(self, where: Entities, points: np.ndarray) -> np.ndarray:
+        """True volume or area over the straight one, indexed by entity and point."""
+        G = self.deformation(where, points)
+        if not isinstance(where, Facets):
+            return np.einsum("inq,inq->nq", G[:, 0], adjugate(G)[0])
+        normals = self._normals[self._index[where.cells], self._unsorted(where)]
+        lengths = np.linalg.norm(normals, axis=1)
+        areas = np.linalg.norm(np.einsum("na,ainq->inq", normals, adjugate(G)), axis=0)
+        is_curved = self.contains(where)
+        return np.divide(areas, lengths[:, None], np.ones_like(areas), where=is_curved[:, None])
+
+    def at(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`displacement` and `deformation` at each cell's own points, with the vertices sorted."""
+        places = np.argsort(simplex.vertex_orders(self._dim), axis=1)[self._orders[cells]]
+        unsorted = np.take_along_axis(points, places[:, None], axis=2).reshape(-1, self._dim + 1)
+        basis = simplex.basis(self._degree, unsorted).reshape(
+            self._shift.shape[2], *points.shape[:2]
+        )
+        shift, strain = self._shift[self._index[cells]], self._strain[self._index[cells]]
+        G = np.einsum("nijm,mnq->ijnq", strain, basis[: strain.shape[3]])
+        return np.einsum("nim,mnq->niq", shift, basis), G + np.eye(self._dim)[:, :, None, None]
+
+    def _unsorted(self, facets: Facets) -> np.ndarray:
+        return simplex.vertex_orders(self._dim)[self._orders[facets.cells], facets.local]
+
+    def _evaluate(
+        self, coefficients: np.ndarray, degree: int, where: Entities, points: np.ndarray
+    ) -> np.ndarray:
+        result = np.empty((len(where), *coefficients.shape[1:-1], len(points)))
+        for chosen, cells, in_cell in self._placed(where, points):
+            result[chosen] = np.tensordot(
+                coefficients[self._index[cells]], simplex.basis(degree, in_cell), 1
+            )
+        return result
+
+    def _placed(
+        self, where: Entities, points: np.ndarray
+    ) -> Iterator[tuple[np.ndarray | slice, np.ndarray, np.ndarray]]:
+        """Groups of entities that have the points at the same place in their cells."""
+        if not isinstance(where, Facets):
+            yield slice(None), where, points
+            return
+        dim = self._dim
+        kinds = self._orders[where.cells].astype(int) * (dim + 1) + where.local
+        for kind in np.unique(kinds):
+            order, number = divmod(kind, dim + 1)
+            vertices = simplex.vertex_orders(dim)[order][simplex.entities(dim, dim - 1)[number]]
+            yield kinds == kind, where.cells[kinds == kind], simplex.embed(dim, vertices, points)
+
+
+def adjugate(matrices: np.ndarray) -> np.ndarray:
+    """The determinant times the inverse, of matrices that are indexed by row and column first."""
+    if len(matrices) == 2:
+        return np.array([[matrices[1, 1], -matrices[0, 1]], [-matrices[1, 0], matrices[0, 0]]])
+    return np.array([np.cross(matrices[:, i - 2], matrices[:, i - 1], axis=0) for i in range(3)])

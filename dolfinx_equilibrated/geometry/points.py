@@ -1,0 +1,106 @@
+"""Where a point lies in the mesh, and how far it is from simplices."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_equilibrated.core.parallel import refuse
+from dolfinx_equilibrated.geometry.cells import Geometry
+from dolfinx_equilibrated.geometry.places import coordinates
+
+_ON_A_FACET = 1e-12  # Round-off in a barycentric coordinate.
+_NEAR = 1e-9  # Of the mesh's extent: a point this far outside still counts as on the boundary.
+_NEWTON_STEPS = 12
+
+
+class Location(NamedTuple):
+    """A point in the mesh.
+
+    Attributes:
+        point: Its coordinates.
+        cells: One cell that holds it, on the rank that owns that; elsewhere no cell.
+        barycentric: Its place in that sorted cell.
+    """
+
+    point: np.ndarray
+    cells: np.ndarray
+    barycentric: np.ndarray
+
+
+def locate(geometry: Geometry, point: np.ndarray, preference: np.ndarray, use: str) -> Location:
+    """Find a point, in the most preferred of the cells that share it. Collective."""
+    dim, comm, name = geometry.dim, geometry.comm, f"{use} names the point {coordinates(point)}"
+    differs = not np.array_equal(point, comm.bcast(point))
+    refuse(comm, differs, f"{use} names different points on different ranks. Give all the same.")
+    if len(point) < dim or point[dim:].any():
+        raise ValueError(f"{name}, but the mesh is in {dim}D. Give {dim} coordinates.")
+    point, box = point[:dim], geometry.bounding_box
+    near = _NEAR * np.max(box[1] - box[0]) + 4 * np.finfo(float).eps * np.abs(box).max()
+    reach = geometry.diameter + near + (geometry.curvature.reach if geometry.curvature else 0.0)
+    offsets = geometry.axes.take(geometry.nodes[0], axis=1) - point[:, None]
+    cells = np.flatnonzero(np.linalg.norm(offsets, axis=0) <= reach)
+    places, outside = _pull_back(geometry, cells, point)
+    vertices = geometry.mesh.topology.index_map(0).local_to_global(
+        geometry.entities(0)[:, cells].ravel()
+    )
+    vertices = vertices.reshape(dim + 1, len(cells))
+    mine = [
+        (outside[i], -preference[cells[i]], comm.rank, i, set(vertices[:, i].tolist()))
+        for i in np.flatnonzero(outside <= near)
+    ]
+    found = sorted(entry for entries in comm.allgather(mine) for entry in entries)
+    if not found:
+        raise ValueError(
+            f"{name}, which lies outside the mesh. The mesh is within {coordinates(box[0])} to "
+            f"{coordinates(box[1])}. Check the point and its units."
+        )
+    if not set.intersection(*(entry[-1] for entry in found if entry[0] == found[0][0])):
+        raise ValueError(
+            f"{name}, which lies on a cut of the mesh, where u has two values. Move it a little to "
+            "the side that you mean."
+        )
+    _, _, rank, index, _ = found[0]
+    place = comm.bcast(places[index] if comm.rank == rank else None, root=rank)
+    return Location(point, cells[index : index + (comm.rank == rank)], place)
+
+
+def _pull_back(
+    geometry: Geometry, cells: np.ndarray, point: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A point's barycentric coordinates in each of some cells, and about how far outside it is."""
+    corners, curvature = (geometry.corners(cells) - point[:, None, None]).T, geometry.curvature
+    edges = (corners[:, 1:] - corners[:, :1]).mT
+
+    def barycentric(inner: np.ndarray) -> np.ndarray:
+        return np.column_stack([1 - inner.sum(axis=1), inner])
+
+    inner, gap = (
+        np.linalg.solve(edges, -corners[:, 0, :, None])[..., 0],
+        np.zeros((len(cells), 1, 1)),
+    )
+    for _ in range(_NEWTON_STEPS if curvature and len(cells) else 0):
+        assert curvature is not None
+        # The map of a curved cell need not be invertible far outside it.
+        places = barycentric(inner).clip(-0.1, None)
+        places /= places.sum(axis=1, keepdims=True)
+        shift, G = curvature.at(cells, places[:, None])
+        gap = corners.mT @ places[..., None] + shift
+        inner = places[:, 1:] - (np.linalg.pinv(np.moveaxis(G[..., 0], 2, 0) @ edges) @ gap)[..., 0]
+    places, diameters = barycentric(inner), geometry.diameter[cells]
+    outside = np.maximum(-places.min(axis=1), np.linalg.norm(gap, axis=(1, 2)) / diameters)
+    return places, np.where(outside > _ON_A_FACET, outside * diameters, 0.0)
+
+
+def distances(corners: np.ndarray) -> np.ndarray:
+    """From the origin to each segment or triangle, indexed by simplex, vertex and axis."""
+    result = np.linalg.norm(corners, axis=2).min(axis=1)
+    for size in range(2, corners.shape[1] + 1):
+        for vertices in combinations(range(corners.shape[1]), size):
+            first = corners[:, vertices[0], :, None]
+            edges = corners[:, vertices[1:]].mT - first
+            weights = -np.linalg.pinv(edges) @ first
+            is_within = (weights >= 0).all(axis=(1, 2)) & (weights.sum(axis=(1, 2)) <= 1)
+            to_foot = np.linalg.norm(first + edges @ weights, axis=(1, 2))
+            result = np.where(is_within, np.minimum(result, to_foot), result)
+    return result

@@ -1,0 +1,258 @@
+"""The term (A grad u, grad v), and the metric that A gives each cell."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core.aliases import Polynomial, VectorField
+from dolfinx_equilibrated.core.parallel import together, total
+from dolfinx_equilibrated.geometry.cells import cofactors
+from dolfinx_equilibrated.geometry.facets import Facets
+from dolfinx_equilibrated.geometry.supports import Support
+from dolfinx_equilibrated.problem import tensors
+from dolfinx_equilibrated.problem.pieces import ByTag, Piece, first_place, pulled_back, split
+from dolfinx_equilibrated.problem.survey import PROBE_DEPTH, Samples, probes, survey
+from dolfinx_equilibrated.problem.term import CellMatrices, Term
+from dolfinx_equilibrated.problem.variation import Variation
+from dolfinx_equilibrated.recovery import fields
+from dolfinx_equilibrated.recovery.blocks import FLUX, GRADIENT
+
+_STEEP = 0.3  # A cell in which A falls to this share of its mean is searched for a zero.
+_FALLING, _VANISHED = 0.9, 1e-3  # A's ratio between two points on the way to a vertex that is one.
+
+
+class Diffusion(Term):
+    """A on the owned cells. Kernels work with its mean Ā on each, and `variations` has the rest.
+
+    Attributes:
+        tensor: Ā, indexed by row, column and cell.
+        smallest: Its least eigenvalue, λ.
+        largest: Its greatest eigenvalue, Λ.
+        metric: Upper triangular R, row by row, with RᵀR = |det J| J⁻¹ Ā J⁻ᵀ. On the reference
+            cell, |R v|² is the energy density of a gradient and |R⁻ᵀ v|² that of a Piola flux.
+            The factor keeps the accuracy that the product would lose on thin cells.
+        variations: This rank's cells in which A varies, in blocks.
+        varies: Whether any rank has some.
+    """
+
+    absorption = None
+
+    def __init__(self, support: Support, coefficient: ByTag, degree: int) -> None:
+        self._support, self._geometry, self._dim = support, support.geometry, support.dim
+        self._given, self._degree = split(support, coefficient), degree
+        self._pieces = pulled_back(support, self._given, is_tensor=True)
+        self.depends_on_degree = not all(p.datum.is_cellwise_constant for p in self._pieces)
+        surveys = [self._survey(piece) for piece in self._pieces]
+        factors = zip(*(self._factorise(means) for means, _ in surveys), strict=True)
+        self.tensor, eigenvalues, roots = map(self._spread, factors)
+        self.smallest, self.largest = np.array(eigenvalues)
+        columns = np.einsum("jin,ain->ajn", roots, cofactors(self._geometry.corners()))
+        self.metric = tensors.triangular_factor(columns / np.sqrt(support.scale))
+        self.variations = [
+            Variation(self._geometry, blocks.pop(), self.metric, self.tensor)
+            for _, blocks in surveys
+            for _ in range(len(blocks))
+        ]
+        self.varies = bool(total(self._geometry.comm, len(self.variations)))
+
+    def _survey(self, piece: Piece) -> tuple[np.ndarray, list[Samples]]:
+        return survey(
+            self._support, piece, self._degree + 1, partial(tensors.inspect, self._support)
+        )
+
+    def physical(self) -> tuple[np.ndarray, np.ndarray]:
+        """A itself, not pulled back from curved cells, and where it is uniform. Collective."""
+        tensor, is_uniform = self.tensor, np.ones(len(self._support), dtype=bool)
+        for block in self.variations:
+            is_uniform[block.cells] = False
+        if curvature := self._geometry.curvature:
+            tensor, is_uniform = tensor.copy(), is_uniform | curvature.is_curved
+            for piece in (piece[curvature.contains(piece.where)] for piece in self._given):
+                means, blocks = self._survey(piece)
+                tensor[..., piece.columns] = self._factorise(means)[0]
+                for samples in blocks:
+                    is_uniform[samples.columns] = False
+        return tensor, is_uniform
+
+    def _factorise(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The matrices, their extreme eigenvalues, and their Cholesky factors."""
+        if means.ndim == 1:
+            matrices = np.multiply.outer(np.eye(self._dim), means)
+            return matrices, np.array([means, means]), np.sqrt(matrices)
+        matrices = (means + means.swapaxes(0, 1)) / 2
+        eigenvalues = np.linalg.eigvalsh(np.moveaxis(matrices, -1, 0))[:, [0, -1]].T
+        least = np.maximum(eigenvalues[0], np.finfo(float).eps * eigenvalues[1])
+        return matrices, np.array([least, eigenvalues[1]]), tensors.cholesky(matrices)
+
+    def _spread(self, by_piece: tuple[np.ndarray, ...]) -> np.ndarray:
+        shape = (*by_piece[0].shape[:-1], len(self._support))
+        if len(by_piece) == 1:
+            return np.broadcast_to(by_piece[0], shape)
+        result = np.empty(shape)
+        for piece, values in zip(self._pieces, by_piece, strict=True):
+            result[..., piece.columns] = values
+        return result
+
+    def _by_cell(self, name: str) -> np.ndarray:
+        values = np.ones(len(self._support))
+        for block in self.variations:
+            values[block.cells] = getattr(block, name)
+        return values
+
+    @cached_property
+    def least_ratio(self) -> np.ndarray:
+        """For each cell, a θ with A ≥ θ Ā."""
+        return self._by_cell("least")
+
+    @cached_property
+    def greatest_ratio(self) -> np.ndarray:
+        """For each cell, a Θ with A ≤ Θ Ā."""
+        return self._by_cell("greatest")
+
+    @cached_property
+    def zero(self) -> str | None:
+        """A vertex toward which A tends to zero, if there is one. Collective at first."""
+        comm, place = self._geometry.comm, ""
+        points = np.vstack([probes(self._dim, d) for d in (100 * PROBE_DEPTH, PROBE_DEPTH, 0.0)])
+        for piece in self._pieces if self.varies else []:
+            steep = piece[self.least_ratio[piece.columns] < _STEEP]
+            if total(comm, len(steep.where)):
+                place = self._find_zero(steep, points) or place
+        return comm.allreduce(place, op=MPI.MAX) or None
+
+    def _find_zero(self, piece: Piece, points: np.ndarray) -> str:
+        evaluate = piece.datum.evaluator(points)
+        with together(self._geometry.comm):
+            A = evaluate(piece.where)
+        least = A if A.ndim == 2 else np.linalg.eigvalsh(np.moveaxis(A, (0, 1), (2, 3)))[..., 0]
+        far, near, at_vertex = np.split(least, 3, axis=1)
+        vanishes = (near < _FALLING * far) & (at_vertex < _VANISHED * near)
+        vertices = points[-self._dim - 1 :]
+        return first_place(self._support, piece.where, vertices, vanishes) if vanishes.any() else ""
+
+    @cached_property
+    def smallest_across(self) -> np.ndarray:
+        """λ of the neighbour at each facet, or 0 on the boundary. Collective at first."""
+        return self._geometry.across(self.smallest)
+
+    @cached_property
+    def conductance(self) -> np.ndarray:
+        """|R|², the energy of a unit change across each cell."""
+        return np.einsum("in,in->n", self.metric, self.metric)
+
+    def contrast(self) -> float:
+        """The largest eigenvalue anywhere over the least. Collective."""
+        extremes = [self.largest.max(initial=0.0), 1 / self.smallest.min(initial=np.inf)]
+        return float(total(self._geometry.comm, extremes, MPI.MAX).prod())
+
+    def facet_conductance(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """n·Ān times the squared facet scale over the cell's, for each facet of each cell."""
+        rows = self.metric[:, cells].reshape(self._dim, self._dim, -1)
+        # The reference normals are minus the axes, and their sum.
+        first = rows.sum(axis=1)
+        return np.vstack(
+            [np.einsum("in,in->n", first, first), np.einsum("ijn,ijn->jn", rows, rows)]
+        )
+
+    def conductance_through(self, facets: Facets) -> np.ndarray:
+        """The same for these facets."""
+        return self.facet_conductance(facets.cells)[facets.local, np.arange(len(facets))]
+
+    def _derivative(self, u: Polynomial) -> np.ndarray:
+        return simplex.gradient(self._dim, simplex.degree_of(self._dim, len(u)))
+
+    def _gradients(self, block: Variation, u: Polynomial) -> np.ndarray:
+        gradient = fields.transform(self._derivative(u), u.take(block.cells, axis=1))
+        return block.at_points(gradient, GRADIENT)
+
+    def mean_flux(
+        self, u: Polynomial, degree: int, metric: np.ndarray | None = None
+    ) -> VectorField:
+        """Ā grad u, as a field of this degree, on all cells or on those with this metric."""
+        own = simplex.degree_of(self._dim, len(u))
+        table = simplex.resize(self._dim, own - 1, degree) @ self._derivative(u)
+        return fields.conduct(table, u, self.metric if metric is None else metric, GRADIENT)
+
+    def flux(self, u: Polynomial, degree: int) -> VectorField:
+        """The projection of A grad u onto the fields of this degree."""
+        result = self.mean_flux(u, degree)
+        # The mean of A is all that a constant gradient's mean flux depends on.
+        for block in self.variations if degree or len(u) > self._dim + 1 else []:
+            result[:, block.cells] = block.project(self._gradients(block, u), degree, GRADIENT)
+        return result
+
+    def _misfits(self, block: Variation, field: VectorField, u: Polynomial) -> np.ndarray:
+        """A^-½ (σ + A grad u) at a block's points, given its columns of σ + Ā grad u."""
+        degree = simplex.degree_of(self._dim, len(field) // self._dim)
+        flux = field - self.mean_flux(u.take(block.cells, axis=1), degree, block.metric)
+        values = block.at_points(flux, FLUX)
+        values += self._gradients(block, u)
+        return values
+
+    def field_energy(
+        self, table: np.ndarray, x: np.ndarray, is_flux: bool, u: Polynomial | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """On each cell the energy of the field that the table makes of x, and its quadrature error.
+
+        With u, the field is σ + Ā grad u, and the energy that of σ + A grad u.
+        """
+        energy, error = fields.energy(table, x, self.metric, is_flux), np.zeros(x.shape[1])
+        for block in self.variations:
+            field = fields.transform(table, x.take(block.cells, axis=1))
+            values = (
+                block.at_points(field, is_flux) if u is None else self._misfits(block, field, u)
+            )
+            energy[block.cells] = block.products(values, values)
+            if block.is_uncertain:
+                error[block.cells] = block.quadrature_error(values)
+        return energy, error
+
+    def resist(self, field: VectorField, u: Polynomial, degree: int) -> VectorField:
+        """The projection of A⁻¹ (σ + A grad u), given σ + Ā grad u."""
+        table = simplex.resize(
+            self._dim, simplex.degree_of(self._dim, len(field) // self._dim), degree
+        )
+        result = fields.conduct(table, field, self.metric, FLUX)
+        for block in self.variations:
+            values = self._misfits(block, field.take(block.cells, axis=1), u)
+            result[:, block.cells] = block.project(values, degree, FLUX)
+        return result
+
+    def products(self, u: Polynomial, v: Polynomial) -> np.ndarray:
+        flux = self.flux(u, simplex.degree_of(self._dim, len(v)) - 1)
+        return np.einsum("in,in->n", flux, fields.transform(self._derivative(v), v))
+
+    def energy(self, u: Polynomial) -> np.ndarray:
+        return self.field_energy(self._derivative(u), u, GRADIENT)[0]
+
+    def quadrature_error(self, u: Polynomial) -> np.ndarray:
+        errors = np.zeros(len(self._support))
+        for block in self.variations:
+            if block.is_uncertain:
+                departure = np.maximum(1 - 1 / block.greatest, 1 - block.least)
+                errors[block.cells] = departure * block.quadrature_error(self._gradients(block, u))
+        return errors
+
+    def matrices(self, shape_functions: np.ndarray) -> Iterator[CellMatrices]:
+        dim, size = self._dim, shape_functions.shape[1]
+        degree = simplex.degree_of(dim, len(shape_functions))
+        gradients = simplex.gradient(dim, degree) @ shape_functions
+        table = fields.products(dim, gradients).reshape(-1, size * size)
+        values = fields.metric_entries(self.metric, GRADIENT).T @ table
+        if self.variations and degree > 1:
+            # The matrix sees A only through its projection onto twice the gradients' degree.
+            triples = simplex.triple_products(dim, 2 * degree - 2, degree - 1, degree - 1)
+            parts = gradients.reshape(dim, 1, -1, size)
+            table = (parts.mT[:, None] @ triples @ parts).reshape(-1, size * size)
+            for block in self.variations:
+                values[block.cells] += (
+                    block.moments(2 * degree - 2).reshape(len(table), -1).T @ table
+                )
+        yield CellMatrices(np.arange(len(values)), values.reshape(-1, size, size))
+
+    def arrays(self) -> list[np.ndarray]:
+        return [self.metric, *(a for block in self.variations for a in (block.cells, block.roots))]

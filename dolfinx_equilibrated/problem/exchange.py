@@ -1,0 +1,145 @@
+"""Terms that exchange heat or water with the surroundings in proportion to u.
+
+On the cells that is the reaction (c u, v), and on the boundary the Robin term <α u, v>.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core.aliases import Polynomial
+from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.geometry.supports import Support
+from dolfinx_equilibrated.problem.pieces import ByTag, Piece, first_place, pulled_back, split
+from dolfinx_equilibrated.problem.projection import Projection
+from dolfinx_equilibrated.problem.survey import Samples, survey
+from dolfinx_equilibrated.problem.term import CellMatrices, Term
+
+_ROUND_OFF = 1e-12  # A negative value this small beside the cell's largest is zero.
+_UNDERFLOW = 1e-200  # So is a positive one that could not be divided by.
+_STEADY = 0.05
+
+
+class Exchange(Term):
+    """A coefficient that is not negative, on a support.
+
+    Attributes:
+        mean: Its mean on each cell or facet.
+        least: Its least value there.
+        greatest: Its greatest value there.
+        is_zero: Whether it vanishes on all ranks.
+        varies: Whether it varies within a cell or facet on any rank.
+    """
+
+    def __init__(self, support: Support, coefficient: ByTag, degree: int) -> None:
+        self.support, self.mean = support, np.zeros(len(support))
+        self._samples: list[Samples] = []
+        pieces = pulled_back(support, split(support, coefficient))
+        for piece in pieces:
+            self.mean[piece.columns], samples = survey(support, piece, degree + 1, self._inspect)
+            self._samples += samples
+        self.depends_on_degree = not all(piece.datum.is_cellwise_constant for piece in pieces)
+        self.mean[self.mean < _UNDERFLOW] = 0.0
+        self.least = self.greatest = self.mean
+        if self._samples:
+            self.least, self.greatest = self.mean.copy(), self.mean.copy()
+        for block in self._samples:
+            block.values[block.values < _UNDERFLOW] = 0.0
+            self.least[block.columns] = block.values.min(axis=1)
+            self.greatest[block.columns] = block.values.max(axis=1)
+        found = total(support.geometry.comm, [self.mean.any(), len(self._samples)])
+        self.is_zero, self.varies = not found[0], bool(found[1])
+        self.absorption = None if self.is_zero else support.to_cells(self.mean * support.measure)
+
+    @property
+    def is_steady(self) -> np.ndarray:
+        """Where it is positive, and near enough to its mean for that to be divided by instead."""
+        return self.least > _STEADY * self.mean
+
+    def _inspect(self, piece: Piece, points: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        is_negative = values < -_ROUND_OFF * values.max(axis=1, keepdims=True, initial=0.0)
+        if is_negative.any():
+            place = first_place(self.support, piece.where, points, is_negative)
+            raise ValueError(
+                f"{piece.datum.name} is negative at {place}, so the problem has no energy norm to "
+                "measure the error in. Make it zero or positive."
+            )
+        return [values[None]]
+
+    def _departures(self, degree: int) -> Iterator[tuple[Samples, np.ndarray, np.ndarray]]:
+        """Each block with the basis at its points, and the coefficient less its mean there."""
+        for block in self._samples:
+            departure = block.values - self.mean[block.columns, None]
+            yield block, simplex.basis(degree, block.points), departure
+
+    def times(self, u: Polynomial, degree: int) -> Projection:
+        """The coefficient times a polynomial on the cells, projected onto at least its degree."""
+        values = self.support.restrict(u)
+        result = self.departure(values, degree)
+        result.coefficients[: len(values)] += values * self.mean
+        return result
+
+    def departure(self, values: Polynomial, degree: int | None = None) -> Projection:
+        """The coefficient less its mean, times a polynomial on the support, projected likewise."""
+        degree = simplex.degree_of(self.support.dim, len(values)) if degree is None else degree
+        coefficients = np.zeros((simplex.size(self.support.dim, degree), len(self.support)))
+        tail, uncertainty = np.zeros((2, len(self.support)))
+        for block, basis, departure in self._departures(degree):
+            product = departure * (values[:, block.columns].T @ basis[: len(values)])
+            projected = product @ (basis * block.weights).T
+            coefficients[:, block.columns] += projected.T
+            tail[block.columns] = (product - projected @ basis) ** 2 @ block.weights
+            share = block.uncertainty * block.weights.sum()
+            uncertainty[block.columns] = np.sqrt(share) * np.abs(product).max(axis=1)
+        return Projection(coefficients, tail, uncertainty)
+
+    def weighted_products(self, u: Polynomial, v: Polynomial) -> np.ndarray:
+        """The integrals of the coefficient times two polynomials of one degree on the support."""
+        result = self.mean * np.einsum("in,in->n", u, v)
+        for block, basis, _ in self._departures(simplex.degree_of(self.support.dim, len(u))):
+            at_points = (u[:, block.columns].T @ basis) * (v[:, block.columns].T @ basis)
+            result[block.columns] = (block.values * at_points) @ block.weights
+        return result * self.support.scale
+
+    def products(self, u: Polynomial, v: Polynomial) -> np.ndarray:
+        restrict = self.support.restrict
+        return self.support.to_cells(self.weighted_products(restrict(u), restrict(v)))
+
+    def energy(self, u: Polynomial) -> np.ndarray:
+        return self.products(u, u)
+
+    def quadrature_error(self, u: Polynomial) -> np.ndarray:
+        return self.weighted_error(self.support.restrict(u))
+
+    def weighted_error(self, values: Polynomial) -> np.ndarray:
+        """The same for a polynomial on the support."""
+        errors = np.zeros(len(self.support))
+        for block, basis, departure in self._departures(
+            simplex.degree_of(self.support.dim, len(values))
+        ):
+            if block.uncertainty.any():
+                densities = np.abs(departure) * (values[:, block.columns].T @ basis) ** 2
+                errors[block.columns] = block.uncertainty * densities.max(axis=1)
+        return self.support.to_cells(errors * self.support.measure)
+
+    def matrices(self, shape_functions: np.ndarray) -> Iterator[CellMatrices]:
+        support, size = self.support, shape_functions.shape[1]
+        degree = simplex.degree_of(support.geometry.dim, len(shape_functions))
+        # The matrix sees the coefficient only through its projection onto twice the degree.
+        seen = 2 * degree if self._samples else 0
+        moments = np.zeros((len(support), simplex.size(support.dim, seen)))
+        moments[:, 0] = self.mean / simplex.constant(support.dim)
+        for block, basis, departure in self._departures(seen):
+            moments[block.columns] += departure @ (basis * block.weights).T
+        moments *= support.scale[:, None]
+        triples = simplex.triple_products(support.dim, seen, degree, degree)
+        for columns, cells, restriction in support.groups(degree):
+            functions, used = restriction @ shape_functions, self.mean[columns] > 0
+            table = (functions.T @ triples @ functions).reshape(len(triples), -1)
+            yield CellMatrices(
+                cells[used], (moments[columns[used]] @ table).reshape(-1, size, size)
+            )
+
+    def arrays(self) -> list[np.ndarray]:
+        return [self.mean, *(a for block in self._samples for a in (block.columns, block.values))]

@@ -1,0 +1,152 @@
+"""The right-hand side of a problem, as polynomials. The solve and the bounds share its rule."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core.aliases import Polynomial
+from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.geometry.supports import Support
+from dolfinx_equilibrated.problem import jumps, pieces
+from dolfinx_equilibrated.problem.dirichlet import DirichletValues
+from dolfinx_equilibrated.problem.operator import Operator
+from dolfinx_equilibrated.problem.pieces import ByTag, pulled_back, split
+from dolfinx_equilibrated.problem.projection import Projection, project
+
+logger = logging.getLogger(__name__)
+
+_IMBALANCE, _NOTABLE_IMBALANCE = 1e-6, 1e-3  # Of the data's size.
+
+#: What enters the domain: the source on the cells, and the inflow on the Neumann facets. Each is
+#: projected onto one degree more than the method's.
+Sources = Mapping[Support, Projection]
+
+
+@dataclass(frozen=True)
+class Load:
+    """The data of the problem that u - offset solves.
+
+    Attributes:
+        sources: f, and α u_R - g.
+        u_D: The Dirichlet values.
+        offset: A constant near u. Without it, a small drop of a large pressure would lose digits.
+    """
+
+    sources: Sources
+    u_D: DirichletValues
+    offset: float = 0.0
+
+
+def moments(sources: Sources, support: Support, degree: int) -> np.ndarray:
+    """The integrals of one of the sources against its support's polynomials."""
+    return support.scale * sources[support].coefficients[: simplex.size(support.dim, degree)]
+
+
+def tested(operator: Operator, sources: Sources, degree: int) -> np.ndarray:
+    """The integrals of all sources against each cell's polynomials."""
+    result = moments(sources, operator.cells, degree)
+    operator.neumann.add_tested(result, moments(sources, operator.neumann, degree))
+    return result
+
+
+def constant(operator: Operator, value: float | np.ndarray) -> Polynomial:
+    """The polynomial of degree zero with this value on all cells, or these values on each."""
+    return np.full((1, operator.geometry.num_cells), value / simplex.constant(operator.dim))
+
+
+def plus_constant(operator: Operator, u: Polynomial, value: float) -> Polynomial:
+    """A polynomial on the cells, raised by a constant."""
+    if value:
+        u = u.copy()
+        u[:1] += constant(operator, value)
+    return u
+
+
+def project_load(operator: Operator, data: Mapping[str, ByTag]) -> Load:
+    """The load of a problem's data, which are named by their symbols. Collective."""
+    cells, neumann, degree = operator.cells, operator.neumann, operator.degree
+
+    def source(support: Support, offset: float) -> Projection:
+        if support is neumann:
+            tables = data["g"], data["α"], data["u_R"]
+            parts = split(support, *tables, formula=lambda g, α, u_R: α * (u_R - offset) - g)
+        elif offset:
+            parts = split(support, data["f"], data["c"], formula=lambda f, c: f - c * offset)
+        else:
+            parts = split(support, data["f"])
+        return project(support, pulled_back(support, parts), degree + 1)
+
+    sources: dict[Support, Projection] = {s: source(s, 0.0) for s in (cells, neumann)}
+    offset = _offset(operator, sources, data["u_D"])
+    for term in operator.exchanges if offset else []:
+        if term.varies or term.support is neumann:
+            sources[term.support] = source(term.support, offset)
+        else:
+            sources[cells].coefficients[:1] -= term.mean * constant(operator, offset)
+    if operator.has_floating_parts:
+        _check_balance(operator, sources)
+        balance(operator, sources)
+    shifted = split(operator.dirichlet, data["u_D"], formula=lambda u_D: u_D - offset)
+    return Load(sources, DirichletValues(operator.dirichlet, shifted, degree, offset), offset)
+
+
+def _offset(operator: Operator, sources: Sources, u_D: ByTag) -> float:
+    """The Dirichlet value nearest to zero if all are far from it, or else the best constant."""
+    comm, dirichlet = operator.comm, operator.dirichlet
+    if operator.has_floating_parts:
+        return 0.0
+    if not operator.boundary.has_dirichlet:
+        supply = sum(s.integrals(source.coefficients).sum() for s, source in sources.items())
+        supply, absorption = total(comm, [supply, operator.absorption.sum()])
+        return float(supply / absorption)
+    values = pieces.sample(dirichlet, split(dirichlet, u_D), jumps.approaches(dirichlet.dim))
+    extremes = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
+    lowest, highest = total(comm, extremes, MPI.MAX) * [-1, 1]
+    nearest = float(np.clip(0.0, lowest, highest))
+    return nearest if abs(nearest) > highest - lowest else 0.0
+
+
+def _check_balance(operator: Operator, sources: Sources) -> None:
+    """Refuse a floating part whose sources do not add up to zero, beyond the quadrature's error."""
+    integrals = []
+    for support, source in sources.items():
+        unsure = np.where(source.uncertainty > 0, source.uncertainty, np.sqrt(source.tail))
+        values = source.coefficients[0], np.sqrt(source.beyond(0)), unsure
+        integrals.append(
+            [operator.forest.sum_by_part(support.integrals(v[None]), support.cells) for v in values]
+        )
+    by_part = np.array(integrals)[..., operator.is_floating]
+    (supply, inflow), (imbalance, size, slack) = by_part[:, 0], np.abs(by_part.sum(axis=0))
+    if np.any(unbalanced := imbalance > _IMBALANCE * size + slack):
+        part = np.argmax(unbalanced)
+        raise ValueError(
+            "A connected part of the mesh has no Dirichlet boundary, and its data do not "
+            f"balance: f integrates to {supply[part]:.9g}, but the outward Neumann flux to "
+            f"{0.0 - inflow[part]:.9g}. Make the two equal, or give the part a Dirichlet or Robin "
+            "condition."
+        )
+    if operator.comm.rank == 0 and np.any(imbalance > _NOTABLE_IMBALANCE * size):
+        logger.warning(
+            "Where there is no Dirichlet boundary, the data balance only to %.1f%%. That may "
+            "be the quadrature's error, so f is shifted. Check the data, or refine the mesh.",
+            100 * np.max(imbalance[size > 0] / size[size > 0]),
+        )
+
+
+def balance(operator: Operator, sources: Sources) -> None:
+    """Take a constant off f on each floating part, so that its sources add up to zero."""
+    cells, unit = operator.cells, unit_density(operator, operator.cells)
+    supply = sum(s.to_cells(s.integrals(source.coefficients)) for s, source in sources.items())
+    excess = operator.on_floating_parts(np.asarray(supply), cells.integrals(unit.coefficients))
+    sources[cells].subtract(unit.scaled(excess))
+
+
+def unit_density(operator: Operator, support: Support) -> Projection:
+    """The density 1 on the true cells or facets, which on curved ones is their stretch."""
+    one: ByTag = {None: pieces.number(support, 1.0)}
+    return project(support, pulled_back(support, split(support, one)), operator.degree + 1)

@@ -1,0 +1,156 @@
+"""The left-hand side of a problem: its terms, its boundary, and the constants it cannot see."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core.aliases import Polynomial
+from dolfinx_equilibrated.geometry.facets import Facets
+from dolfinx_equilibrated.geometry.supports import CellSupport
+from dolfinx_equilibrated.problem.boundary import Boundary
+from dolfinx_equilibrated.problem.diffusion import Diffusion
+from dolfinx_equilibrated.problem.exchange import Exchange
+from dolfinx_equilibrated.problem.forest import SpanningForest
+from dolfinx_equilibrated.problem.term import Term
+from dolfinx_equilibrated.recovery import fields
+
+# Where α h / λ is larger, a flux that met the Robin condition exactly would be far from the truth.
+_STIFF_ROBIN = 10.0
+_STIFF_REACTION = 0.5  # The same for c h² / λ.
+# A cell with this much absorption for its conductance keeps what its flux fails to balance.
+_SINK = 1e-2
+
+
+class Operator:
+    """The bilinear form B, sampled for methods of one degree. Any `Load` goes with it.
+
+    Attributes:
+        cells: The support of the terms on cells.
+        dirichlet: The facets on which u is given.
+        neumann: The other boundary facets.
+        A: The diffusion.
+        reaction: The term with c, which may be zero.
+        robin: The term with α, which may be zero.
+        exchanges: Those of the last two that are not zero.
+        terms: All terms that are not zero.
+        absorption: For each cell, the energy of the constant 1.
+        varies: Whether any coefficient varies within a cell or facet, on any rank.
+    """
+
+    def __init__(
+        self, cells: CellSupport, boundary: Boundary, terms: Mapping[str, Term], degree: int
+    ) -> None:
+        self.geometry, self.degree = cells.geometry, degree
+        self.comm, self.dim = self.geometry.comm, self.geometry.dim
+        self.cells, self.boundary = cells, boundary
+        self.dirichlet, self.neumann = boundary.dirichlet, boundary.neumann
+        A, reaction, robin = terms["A"], terms["c"], terms["α"]
+        assert (
+            isinstance(A, Diffusion)
+            and isinstance(reaction, Exchange)
+            and isinstance(robin, Exchange)
+        )
+        self.A, self.reaction, self.robin = A, reaction, robin
+        self.exchanges = [t for t in terms.values() if isinstance(t, Exchange) and not t.is_zero]
+        self.terms: list[Term] = [A, *self.exchanges]
+        self.absorption = np.zeros(self.geometry.num_cells)
+        for term in self.terms:
+            if term.absorption is not None:
+                self.absorption += term.absorption
+        self.varies = A.varies or any(term.varies for term in self.exchanges)
+
+    def tested(self, u: Polynomial) -> np.ndarray:
+        """B(u, v) for each cell's polynomials v of u's degree."""
+        degree = simplex.degree_of(self.dim, len(u))
+        derivative = simplex.gradient(self.dim, degree)
+        result = fields.transform(derivative.T.copy(), self.A.flux(u, degree - 1))
+        for term in self.exchanges:
+            term.support.add_tested(result, term.support.scale * term.times(u, degree).coefficients)
+        return result
+
+    def energy(self, u: Polynomial) -> np.ndarray:
+        """B(u, u) on each cell."""
+        return np.sum([term.energy(u) for term in self.terms], axis=0)
+
+    def products(self, u: Polynomial, v: Polynomial) -> np.ndarray:
+        """B(u, v) on each cell, for polynomials of one degree."""
+        return np.sum([term.products(u, v) for term in self.terms], axis=0)
+
+    def quadrature_error(self, u: Polynomial) -> np.ndarray:
+        """On each cell, what the quadrature may have missed of `energy`."""
+        return np.sum([term.quadrature_error(u) for term in self.terms], axis=0)
+
+    @cached_property
+    def conductance(self) -> np.ndarray:
+        """The energy of a function of size one on each cell."""
+        return self.A.conductance + self.absorption if self.exchanges else self.A.conductance
+
+    def conductance_through(self, facets: Facets) -> np.ndarray:
+        """About the energy of a function that has size one on each of these facets."""
+        return self.A.conductance_through(facets) + self.absorption[facets.cells]
+
+    @cached_property
+    def is_stiff(self) -> dict[Exchange, np.ndarray]:
+        """Where each exchange term outweighs diffusion, so that a flux need not balance exactly.
+
+        A stiff Robin condition acts as a Dirichlet condition.
+        """
+        thresholds = {
+            self.reaction: lambda: _STIFF_REACTION * self.A.conductance,
+            self.robin: lambda: _STIFF_ROBIN * self.A.conductance_through(self.neumann.facets),
+        }
+        return {
+            term: np.zeros(len(term.support), dtype=bool)
+            if term.is_zero
+            else term.is_steady & (term.mean * term.support.scale > threshold())
+            for term, threshold in thresholds.items()
+        }
+
+    @cached_property
+    def forest(self) -> SpanningForest:
+        """The paths from the cells to the Dirichlet boundary. Collective at first."""
+        return SpanningForest(self.geometry, self.A.conductance, self.dirichlet.facets)
+
+    @cached_property
+    def is_floating(self) -> np.ndarray:
+        """For each of the forest's isolated parts, whether a constant on it has no energy."""
+        return self.forest.sum_by_part(self.absorption) == 0
+
+    @cached_property
+    def has_floating_parts(self) -> bool:
+        """Whether u is known only up to a constant somewhere. Collective at first."""
+        absorbs = self.comm.allreduce(bool(self.absorption.all()), op=MPI.LAND)
+        return not (self.boundary.is_all_dirichlet or absorbs) and bool(self.is_floating.any())
+
+    def on_floating_parts(self, integrals: np.ndarray, measures: np.ndarray) -> np.ndarray:
+        """On the cells of each floating part the ratio of two sums over it; elsewhere 0."""
+        sums = [self.forest.sum_by_part(values) for values in (integrals, measures)]
+        return self.forest.spread(self.is_floating * sums[0] / sums[1])
+
+    def settle(self, imbalance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Balance what is left of the cells' sources, at little energy. Collective.
+
+        Returns:
+            Flows out through the facets of each cell, and for each cell a rise of u by which the
+            exchange terms take up the rest. The flows hold what that sends through Robin facets.
+        """
+        rise = np.zeros(len(imbalance))
+        if self.exchanges:
+            forest, is_sink = self.forest, self.absorption > _SINK * self.A.conductance
+            np.divide(imbalance, self.absorption, out=rise, where=is_sink)
+            left, capacity = (
+                forest.sum_by_part(v) for v in (imbalance * ~is_sink, self.absorption)
+            )
+            rise += forest.spread(
+                np.divide(left, capacity, np.zeros(len(left)), where=capacity > 0)
+            )
+            imbalance = imbalance - rise * self.absorption
+        flows, facets = self.forest.route(imbalance), self.neumann.facets
+        if not self.robin.is_zero:
+            through = self.robin.mean * self.neumann.measure
+            flows[facets.local, facets.cells] += rise[facets.cells] * through
+        return flows, rise

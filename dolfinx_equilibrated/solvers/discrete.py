@@ -1,0 +1,116 @@
+"""From a problem and a method to the discrete solution."""
+
+import numpy as np
+from dolfinx import fem
+from ufl.classes import Expr
+
+from dolfinx_equilibrated import methods
+from dolfinx_equilibrated.core.aliases import PetscOptions, Polynomial
+from dolfinx_equilibrated.methods import Method, polynomials
+from dolfinx_equilibrated.methods.method import options_of
+from dolfinx_equilibrated.problem import Problem, sampler_of
+from dolfinx_equilibrated.problem.load import Load, plus_constant, unit_density
+from dolfinx_equilibrated.problem.operator import Operator
+from dolfinx_equilibrated.recovery import fields
+from dolfinx_equilibrated.solvers import custom, latest
+from dolfinx_equilibrated.solvers.system import System
+
+
+def solve(
+    problem: Problem, method: Method, *, petsc_options: PetscOptions | None = None
+) -> fem.Function:
+    """Solve the problem by a finite element method.
+
+    Where nothing fixes the level of u on a connected part of the mesh, the solution has mean zero.
+    Solving the same problem again, after its sources or boundary values have changed in place,
+    uses the same matrix and preconditioner.
+
+    Args:
+        problem: The problem.
+        method: `Nonconforming(k)`, `SIPG(k)` or `Lagrange(k)`.
+        petsc_options: Options for PETSc's KSP, without a prefix, in place of the default solver.
+
+    Raises:
+        ConvergenceError: If the linear solver does not converge.
+        ValueError: If the data do not balance on a part where u floats, or a penalty is too small.
+    """
+    discrete, load = discretise(problem, method)
+    return discrete.solve(load, None, petsc_options)
+
+
+class DiscreteProblem:
+    """An operator and a method, ready for any load. All methods are collective.
+
+    Attributes:
+        scheme: The method's equations and flux.
+    """
+
+    def __init__(self, operator: Operator, method: Method) -> None:
+        self.operator, self.method = operator, method
+        self.scheme = methods.scheme_of(method)(method, operator)
+
+    def solve(
+        self, load: Load, guess: Polynomial | None = None, options: PetscOptions | None = None
+    ) -> fem.Function:
+        """The discrete solution. An iteration starts from the guess at it."""
+        if guess is not None:
+            guess = plus_constant(self.operator, guess, -load.offset)
+        uh = self._solve(load, guess, options)
+        uh.x.array[:] += load.offset
+        return uh
+
+    def solve_shifted(
+        self, load: Load, guess: Polynomial | None = None, options: PetscOptions | None = None
+    ) -> Polynomial:
+        """The same with the load's offset taken off both, which keeps more digits."""
+        uh = self._solve(load, guess, options)
+        return polynomials.coefficients(self.operator.geometry, uh, self.method.degree)
+
+    def _solve(
+        self, load: Load, guess: Polynomial | None, options: PetscOptions | None
+    ) -> fem.Function:
+        options = custom.checked(self.operator.comm, options)
+        solver = latest.solver_for(self, self.scheme, load)
+        system = solver.system
+        x = np.zeros(system.size) if guess is None else _start(system, guess)
+        try:
+            solver.solve(x, options)
+        except (RuntimeError, ValueError):
+            latest.release(system.comm)
+            raise
+        uh = system.function(x)
+        if self.operator.has_floating_parts:
+            _remove_means(system, uh)
+        return uh
+
+
+def discretise(problem: Problem, method: Method) -> tuple[DiscreteProblem, Load]:
+    """The problem as it is now. While its operator stays, so does the set-up. Collective."""
+    sampler = sampler_of(problem)
+    methods.checked(method, sampler.geometry.dim)
+    operator, load = sampler.current(method.degree)
+    if any(isinstance(option, Expr) for option in options_of(method).values()):
+        return DiscreteProblem(operator, method), load  # Its values may have changed.
+    known = sampler.attached.get(DiscreteProblem)
+    if known is None or known.method != method:
+        known = sampler.attached[DiscreteProblem] = DiscreteProblem(operator, method)
+    return known, load
+
+
+def _start(system: System, guess: Polynomial) -> np.ndarray:
+    """The free values of a piecewise polynomial, shifted to vanish where a part is pinned."""
+    operator, nodes = system.operator, system.nodes
+    values = fields.transform(np.linalg.inv(nodes.shape_functions), guess)
+    if operator.has_floating_parts:
+        is_anchor = np.zeros(operator.geometry.num_cells)
+        is_anchor[operator.forest.anchors] = 1.0
+        values -= operator.on_floating_parts(values[0] * is_anchor, is_anchor)
+    return nodes.average(nodes.dofs, values)[0].x.array[: system.size] * system.is_free
+
+
+def _remove_means(system: System, uh: fem.Function) -> None:
+    operator, nodes, cells = system.operator, system.nodes, system.operator.cells
+    u, density = nodes.read(uh), unit_density(operator, cells).coefficients
+    integrals = cells.scale * np.einsum("in,in->n", density[: len(u)], u)
+    means = operator.on_floating_parts(integrals, cells.integrals(density))
+    uh.x.array[:] -= nodes.average(nodes.dofs, np.broadcast_to(means, nodes.dofs.shape))[0].x.array
