@@ -121,7 +121,8 @@ def nonconforming_element(degree: int, cell: Argument = "triangle") -> Element:
 def _high_order_element(degree: int) -> Element:
     gauss, _ = simplex.quadrature(1, 2 * degree - 1)
     on_edges = [simplex.embed(2, edge, gauss)[:, 1:].copy() for edge in simplex.entities(2, 1)]
-    points = [[np.zeros((0, 2))] * 3, on_edges, [simplex.lagrange(2, degree).x[2][0]]]
+    # Basix 0.9 wants a list for each dimension up to three.
+    points = [[np.zeros((0, 2))] * 3, on_edges, [simplex.lagrange(2, degree).x[2][0]], []]
     matrices: Any = [[np.eye(len(p)).reshape(len(p), 1, len(p), 1) for p in row] for row in points]
     return basix.ufl.custom_element(
         basix.CellType.triangle,
