@@ -13,12 +13,11 @@ from dolfinx_equilibrated.core.dependencies import require_dolfinx
 require_dolfinx()
 
 from dolfinx_equilibrated import benchmarks, io, quantities
-from dolfinx_equilibrated.adaptivity import Step, adapt, mark_doerfler, refine
+from dolfinx_equilibrated.adaptivity import Step, adapt, error_bounds, mark_doerfler, refine
 from dolfinx_equilibrated.estimation import (
     Bounds,
     EquilibrationError,
     Estimate,
-    error_bounds,
     estimate,
 )
 from dolfinx_equilibrated.meshfiles.cutting import cut_mesh

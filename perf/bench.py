@@ -5,6 +5,7 @@ Run: make bench, or python perf/bench.py [SECTION ...]. It needs two idle cores.
 
 import timing
 from adaptive import adaptive, long_run
+from adaptive_race import race
 from adaptive_runs import to_tolerance
 from estimator import bounds, estimator, hardware
 from patches import patches
@@ -19,5 +20,5 @@ def solvers():
 
 if __name__ == "__main__":
     per_cell = [estimator, hardware, bounds, patches]
-    loops = [adaptive, long_run, to_tolerance]
+    loops = [adaptive, long_run, to_tolerance, race]
     timing.run([*per_cell, sizes, ranks, start_up, *loops, solvers], __doc__)

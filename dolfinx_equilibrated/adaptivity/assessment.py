@@ -1,14 +1,18 @@
 """What a step has learnt of its error, and what it takes to meet a tolerance."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
+from dolfinx_equilibrated.adaptivity.transfer import Transfer
 from dolfinx_equilibrated.estimation import Bounds
+from dolfinx_equilibrated.estimation.estimate import Appraisal
+from dolfinx_equilibrated.quantities.interval import Interval
 
-Reason = Literal["tolerance", "max_dofs", "max_steps", "resolution"]
+Reason = Literal["tolerance", "max_dofs", "max_steps", "resolution", "zero"]
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,7 @@ class Assessment:
         reduction: The factor by which the sum of `squares` must fall to meet the tolerance.
         reason: Why the run ends here, if it does.
         bounds: The bounds on the energy error, if they were computed.
+        intervals: The quantities' intervals, if the run is for those.
     """
 
     squares: np.ndarray
@@ -28,6 +33,23 @@ class Assessment:
     reduction: float = 0.0
     reason: Reason | None = None
     bounds: Bounds | None = None
+    intervals: Mapping[str, Interval] | None = None
+
+
+class Target(Protocol):
+    """What one run is for. All its methods are collective."""
+
+    def start(self, appraisal: Appraisal) -> None:
+        """Refuse on the first mesh what could not be done on the last."""
+
+    def assess(self, appraisal: Appraisal, num_dofs: int) -> Assessment:
+        """Compare a solution with the tolerance."""
+
+    def conclude(self, appraisal: Appraisal, last: Assessment) -> Assessment:
+        """Complete the assessment that the run ends with."""
+
+    def follow(self, transfer: Transfer) -> None:
+        """Go on with a finer mesh."""
 
 
 def ratio(error: float, allowed: float) -> float:

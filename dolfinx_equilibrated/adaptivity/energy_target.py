@@ -1,14 +1,18 @@
 """When the energy error has met its tolerance, and which cells keep it from that."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 
 from dolfinx_equilibrated.adaptivity.assessment import Assessment, Reason, ratio
+from dolfinx_equilibrated.adaptivity.transfer import Transfer
 from dolfinx_equilibrated.estimation import Bounds
 from dolfinx_equilibrated.estimation.bounds import bounds_of, check_boundable
 from dolfinx_equilibrated.estimation.estimate import Appraisal
 from dolfinx_equilibrated.methods.polynomials import owned_values
+
+logger = logging.getLogger(__name__)
 
 _ESTIMATED = ("flux", "reaction", "robin", "nonconformity")  # The parts that the estimate sees.
 _FIRST_RATIO = 0.5  # The upper bound over the estimate, at best, until it has been measured.
@@ -28,6 +32,7 @@ class EnergyTarget:
         self._rtol, self._atol, self._certify = rtol, atol, certify
         self._has_long_steps = has_long_steps
         self._ratio, self._was_misled, self._checked_dofs = _FIRST_RATIO, False, 0
+        self._warnings: list[str] = []
 
     def start(self, appraisal: Appraisal) -> None:
         """Refuse on the first mesh a problem that could not be certified on the last."""
@@ -40,7 +45,7 @@ class EnergyTarget:
 
     def assess(self, appraisal: Appraisal, num_dofs: int) -> Assessment:
         """Compare a solution's error with the tolerance. Collective."""
-        (estimated, values), allowed = appraisal.with_data(), self._allowed(appraisal)
+        (estimated, values), allowed = appraisal.with_data(), self.allowed(appraisal)
         if allowed is None:
             return Assessment(values**2)
         by_estimate = _assessment(values, estimated, allowed)
@@ -53,7 +58,7 @@ class EnergyTarget:
         if not (self._certify and (is_due or num_dofs >= _UNCHECKED_GROWTH * self._checked_dofs)):
             return by_estimate
 
-        bounds, self._checked_dofs = bounds_of(appraisal.approximation), num_dofs
+        bounds, self._checked_dofs = self._bounds(appraisal), num_dofs
         if bounds.upper <= allowed:
             return _assessment(values, bounds.upper, allowed, bounds, "tolerance")
         if not is_due:
@@ -69,21 +74,31 @@ class EnergyTarget:
 
     def conclude(self, appraisal: Appraisal, last: Assessment) -> Assessment:
         """The assessment that a run ends with, which has bounds if it is to certify. Collective."""
-        if not self._certify or last.bounds is not None:
+        if not self._certify:
             return last
-        bounds, allowed = bounds_of(appraisal.approximation), self._allowed(appraisal)
+        bounds, allowed = last.bounds or self._bounds(appraisal), self.allowed(appraisal)
+        for warning in self._warnings:
+            logger.warning(warning)
         if allowed is None:
             return replace(last, bounds=bounds)
         reason = "tolerance" if bounds.upper <= allowed else last.reason
         return replace(last, excess=ratio(bounds.upper, allowed), reason=reason, bounds=bounds)
 
-    def _allowed(self, appraisal: Appraisal) -> float | None:
+    def follow(self, transfer: Transfer) -> None:
+        """Nothing is kept on the mesh."""
+
+    def allowed(self, appraisal: Appraisal) -> float | None:
         """The largest error that meets a tolerance, if there is one."""
         if self._rtol is None:
             return self._atol
         # The exact solution's norm is at least the discrete one's less the error.
         relative = self._rtol * appraisal.reference_norm / (1 + self._rtol * self._certify)
         return max(relative, self._atol or 0.0)
+
+    def _bounds(self, appraisal: Appraisal) -> Bounds:
+        # Early meshes need not resolve the data, so only the last one's warnings are logged.
+        self._warnings.clear()
+        return bounds_of(appraisal.approximation, warn=self._warnings.append)
 
 
 def _assessment(

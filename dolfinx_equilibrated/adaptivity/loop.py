@@ -11,9 +11,10 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_equilibrated import methods
-from dolfinx_equilibrated.adaptivity.assessment import Reason, check_positive
+from dolfinx_equilibrated.adaptivity.assessment import Reason, Target, check_positive
 from dolfinx_equilibrated.adaptivity.energy_target import EnergyTarget
 from dolfinx_equilibrated.adaptivity.marking import check_theta
+from dolfinx_equilibrated.adaptivity.quantity_target import QuantityTarget
 from dolfinx_equilibrated.adaptivity.refinement import carried
 from dolfinx_equilibrated.adaptivity.strategies import LongSteps, ShortSteps, Strategy, num_dofs
 from dolfinx_equilibrated.estimation import Bounds, Estimate
@@ -22,11 +23,13 @@ from dolfinx_equilibrated.estimation.estimate import appraise
 from dolfinx_equilibrated.methods import Method
 from dolfinx_equilibrated.methods.method import with_options
 from dolfinx_equilibrated.problem import Problem, sampler_of
+from dolfinx_equilibrated.quantities import Quantity
+from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.solvers import discretise
 
 logger = logging.getLogger(__name__)
 
-_DEFAULT_MAX_DOFS = 2_000_000
+DEFAULT_MAX_DOFS = 2_000_000
 _DEFAULT_THETA = 0.25
 
 
@@ -42,7 +45,9 @@ class Step:
         bounds: The guaranteed bounds on its energy error, if the step has them.
         num_dofs: The number of unknowns on all ranks, with those on the boundary.
         reason: Why the run ends here, or `None` if it goes on.
-        excess: The error over what the tolerance allows, or `None` without a tolerance.
+        excess: The error over what the tolerance allows, or `None` without a tolerance. For
+            quantities it is the largest such ratio of a half-width.
+        intervals: The quantities' intervals by name, if the run has quantities.
     """
 
     index: int
@@ -53,6 +58,7 @@ class Step:
     num_dofs: int
     reason: Reason | None
     excess: float | None = field(default=None, kw_only=True)
+    intervals: Mapping[str, Interval] | None = field(default=None, kw_only=True)
 
     @property
     def converged(self) -> bool:
@@ -62,6 +68,8 @@ class Step:
     @property
     def certified(self) -> bool:
         """Whether the tolerance is met by guaranteed bounds, and not only by estimates."""
+        if self.intervals is not None:
+            return self.converged and all(each.guaranteed for each in self.intervals.values())
         return self.converged and self.bounds is not None
 
 
@@ -69,6 +77,7 @@ def adapt(
     problem: Problem,
     method: Method,
     *,
+    quantities: Mapping[str, Quantity] | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     theta: float | None = None,
@@ -82,6 +91,9 @@ def adapt(
     Args:
         problem: The problem on the first mesh.
         method: The discretisation.
+        quantities: Flows, means, integrals or point values by name. If given, the mesh is refined
+            for them alone, and `rtol` and `atol` apply to the half-width of each that has no
+            tolerance of its own. Each step then has `intervals`, and none has `bounds`.
         rtol: The energy error to reach, relative to the exact solution's energy norm.
         atol: The energy error to reach. With both tolerances, either one suffices.
         theta: The share of the squared estimate whose cells are bisected in each step. If it is
@@ -89,7 +101,8 @@ def adapt(
         max_dofs: No refinement goes past this many unknowns. With neither cap it is 2,000,000.
         max_steps: The most steps to yield.
         certify: Whether the guaranteed upper bound must meet the tolerance; the last step then
-            has bounds. Otherwise the estimate decides, and it can be a third of the error.
+            has bounds. Otherwise the estimate decides, and it can be a third of the error. It has
+            no effect on quantities.
         petsc_options: As for `solve`.
     """
     dim = sampler_of(problem).geometry.dim
@@ -101,25 +114,32 @@ def adapt(
     for name, value in {"max_dofs": max_dofs, "max_steps": max_steps}.items():
         check_positive(name, value, Integral)
     if max_dofs is None and max_steps is None:
-        max_dofs = _DEFAULT_MAX_DOFS
-    has_long_steps = theta is None and (rtol is not None or atol is not None)
-    target = EnergyTarget(rtol, atol, certify, has_long_steps=has_long_steps)
+        max_dofs = DEFAULT_MAX_DOFS
+    target: Target
+    if quantities is None:
+        has_long_steps = theta is None and (rtol is not None or atol is not None)
+        target = EnergyTarget(rtol, atol, certify, has_long_steps=has_long_steps)
+    else:
+        target = QuantityTarget(quantities, rtol, atol)
+        has_long_steps = theta is None and target.has_tolerance
     strategy: Strategy = (
-        LongSteps(method, dim, max_dofs or np.inf)
+        # Intervals are made from fields of one degree more.
+        LongSteps(method, dim, max_dofs or np.inf, extra_degree=int(quantities is not None))
         if has_long_steps
         else ShortSteps(method, theta or _DEFAULT_THETA, max_dofs or np.inf)
     )
-    return _steps(problem, method, target, strategy, max_steps, petsc_options)
+    return steps(problem, method, target, strategy, max_steps, petsc_options)
 
 
-def _steps(
+def steps(
     problem: Problem,
     method: Method,
-    target: EnergyTarget,
+    target: Target,
     strategy: Strategy,
-    max_steps: int | None,
-    petsc_options: Mapping[str, Any] | None,
+    max_steps: int | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
 ) -> Iterator[Step]:
+    """The loop itself, for any target and strategy. Collective."""
     guess = None
     for index in count():
         discrete, load = discretise(problem, method)
@@ -139,9 +159,18 @@ def _steps(
             # Before the caller sees this step, and can change the data behind it.
             finer, on_finer = carried(problem, outcome), with_options(method, outcome.carrier())
             guess = outcome.polynomial(appraisal.approximation.u, method.degree)
+            target.follow(outcome)
         del outcome
         step = Step(
-            index, problem, uh, result, found.bounds, size, found.reason, excess=found.excess
+            index,
+            problem,
+            uh,
+            result,
+            found.bounds,
+            size,
+            found.reason,
+            excess=found.excess,
+            intervals=found.intervals,
         )
         if problem.mesh.comm.rank == 0:
             logger.info("Step %d: %d unknowns, estimate %.3e", index, size, result.eta)

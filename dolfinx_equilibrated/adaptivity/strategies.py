@@ -45,17 +45,20 @@ class ShortSteps:
 
 
 class LongSteps:
-    """Goes as far toward the tolerance as a `Planner` can foresee."""
+    """Goes as far toward the tolerance as a `Planner` can foresee.
 
-    def __init__(self, method: Method, dim: int, max_dofs: float) -> None:
-        self._method, self._max_dofs = method, max_dofs
-        self._planner = Planner(dim, method.degree)
+    The assessed errors fall as those of the method's degree do, or of `extra_degree` more.
+    """
+
+    def __init__(self, method: Method, dim: int, max_dofs: float, extra_degree: int = 0) -> None:
+        self._method, self._max_dofs, self._degree = method, max_dofs, method.degree + extra_degree
+        self._planner = Planner(dim, self._degree)
 
     def refine(self, problem: Problem, found: Assessment) -> Transfer | Reason:
         """The way to the next mesh, or why there is none. Collective."""
         size = num_dofs(sampler_of(problem).geometry, self._method)
         room = self._max_dofs / size
-        if room < _LEAST_ROOM and found.reduction * room ** (2 * self._method.degree) < 1:
+        if room < _LEAST_ROOM and found.reduction * room ** (2 * self._degree) < 1:
             return "max_dofs"
         for _ in range(_TRIES):
             room = 1 + _FILL * (room - 1)

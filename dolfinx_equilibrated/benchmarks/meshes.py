@@ -23,7 +23,7 @@ def grid(comm: MPI.Comm, dim: int, lower: float, without: Field | None = None) -
     cells = compat.geometry_dofmap(box)
     if without is not None:
         cells = cells[~without(points[cells].mean(axis=1).T)]
-    return _distribute(comm, points, cells)
+    return distribute(comm, points, cells)
 
 
 def sector(comm: MPI.Comm, angle: float) -> Mesh:
@@ -36,10 +36,10 @@ def sector(comm: MPI.Comm, angle: float) -> Mesh:
     rim = np.round(rim / np.abs(rim).max(axis=1, keepdims=True), 14)
     spokes = np.arange(1, len(rim))
     cells = np.column_stack([np.zeros_like(spokes), spokes, spokes + 1])
-    fan = _distribute(MPI.COMM_SELF, np.vstack([np.zeros(2), rim]), cells)
+    fan = distribute(MPI.COMM_SELF, np.vstack([np.zeros(2), rim]), cells)
     fan.topology.create_entities(1)
     fine = compat.refine(fan)[0]
-    return _distribute(comm, fine.geometry.x[:, :2], compat.geometry_dofmap(fine))
+    return distribute(comm, fine.geometry.x[:, :2], compat.geometry_dofmap(fine))
 
 
 def boundary_tags(mesh: Mesh) -> MeshTags:
@@ -62,7 +62,8 @@ def cell_tags(mesh: Mesh, tag: Field) -> MeshTags:
     return dmesh.meshtags(mesh, tdim, cells, tag(midpoints.T).astype(np.int32))
 
 
-def _distribute(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> Mesh:
+def distribute(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> Mesh:
+    """A mesh with ghost cells, from arrays that every rank has. Unused points are dropped."""
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"The first argument must be an MPI communicator, not {comm!r}.")
     dim = points.shape[1]

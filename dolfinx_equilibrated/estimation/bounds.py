@@ -1,21 +1,19 @@
 """Guaranteed bounds on the energy error of any piecewise polynomial."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_equilibrated.estimation.approximation import Approximation, approximation_in, round_off
+from dolfinx_equilibrated.estimation.approximation import Approximation, round_off
 from dolfinx_equilibrated.estimation.data_terms import sample_dirichlet
 from dolfinx_equilibrated.estimation.defect import unsolved_part
 from dolfinx_equilibrated.estimation.lower import lower_bound
 from dolfinx_equilibrated.estimation.sharpening import in_rounds, norm
 from dolfinx_equilibrated.estimation.spaces import Potentials, curls, reacting_fluxes
 from dolfinx_equilibrated.estimation.upper import UpperBound
-from dolfinx_equilibrated.methods import Method
-from dolfinx_equilibrated.problem import Problem
 
 logger = logging.getLogger(__name__)
 
@@ -37,7 +35,8 @@ class Bounds:
         parts: The size of each term of `upper`: "flux" and "nonconformity" from the
             discretisation, with "reaction" and "robin" if the problem has those terms;
             "algebraic" from the linear solver; and "source", "neumann" and "dirichlet" from the
-            data.
+            data. After a `gap` has been closed, these are the terms of a better solution's bound,
+            and "distance" is that solution's from u_h.
     """
 
     lower: float
@@ -46,27 +45,13 @@ class Bounds:
     parts: Mapping[str, float]
 
 
-def error_bounds(
-    problem: Problem, uh: fem.Function, method: Method | None = None, *, sharp: bool = True
+def bounds_of(
+    approximation: Approximation,
+    *,
+    sharp: bool = True,
+    warn: Callable[[str], None] = logger.warning,
 ) -> Bounds:
-    """Bound the energy error from both sides, with no unknown constant.
-
-    Args:
-        problem: The problem.
-        uh: Any scalar piecewise polynomial on its mesh. If it is far from solving a discrete
-            problem, one is solved to get a flux.
-        method: The method that gave `uh`, if it is not the one that its element implies. It
-            saves that solve, and has no bearing on the guarantee.
-        sharp: If false, give only the upper bound, from local work, with `lower` zero.
-
-    Raises:
-        ValueError: If no finite bound exists, because the Dirichlet values jump or A tends to zero.
-    """
-    return bounds_of(approximation_in(problem, uh, method), sharp=sharp)
-
-
-def bounds_of(approximation: Approximation, *, sharp: bool = True) -> Bounds:
-    """The same from an approximation, whose flux may be known already. Collective."""
+    """The bounds from the approximation's own mesh. Its flux may be known already. Collective."""
     if approximation.unbounded:
         raise approximation.unbounded
     operator = approximation.operator
@@ -94,10 +79,10 @@ def bounds_of(approximation: Approximation, *, sharp: bool = True) -> Bounds:
     )
     noise = _ABOVE_ROUND_OFF * norm(operator, last_digits)
     if guessed > _UNCERTAIN * value + noise and operator.comm.rank == 0:
-        logger.warning(
-            "The quadrature does not resolve the data: %.0f%% of the upper bound is a guess at "
-            "what it missed. Refine where the data are rough, or align the mesh with their jumps.",
-            100 * min(guessed / value, 1.0),
+        warn(
+            f"The quadrature does not resolve the data: {min(guessed / value, 1.0):.0%} of the "
+            "upper bound is a guess at what it missed. Refine where the data are rough, or align "
+            "the mesh with their jumps."
         )
     lower -= norm(operator, last_digits + upper.uncertainty)
     lower = max(0.0, lower - norm(operator, np.sqrt(operator.A.quadrature_error(approximation.w))))

@@ -116,12 +116,17 @@ def enclose(
     }
 
 
-def _functional(operator: Operator, load: Load, name: str, quantity: Quantity) -> Functional:
+def check_quantity(name: str, quantity: object) -> None:
+    """Refuse what is not a quantity."""
     if not isinstance(quantity, Quantity):
         raise TypeError(
             f"{f'The quantity {name!r}' if name else 'quantity'} must be a Flow, Mean, Integral or "
             f"Value from dolfinx_equilibrated.quantities, not {quantity!r}."
         )
+
+
+def _functional(operator: Operator, load: Load, name: str, quantity: Quantity) -> Functional:
+    check_quantity(name, quantity)
     return quantity.functional(operator, load)
 
 

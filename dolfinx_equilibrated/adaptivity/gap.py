@@ -1,0 +1,145 @@
+"""Bounds that are as close together as asked, from a better solution on a refined mesh.
+
+If v is within ε of the exact solution, and at the distance d from uh, then uh's error is between
+d - ε and d + ε. The adaptive loop finds such a v, of one degree more.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_equilibrated.adaptivity.assessment import Assessment, check_positive, ratio
+from dolfinx_equilibrated.adaptivity.energy_target import EnergyTarget
+from dolfinx_equilibrated.adaptivity.loop import DEFAULT_MAX_DOFS, steps
+from dolfinx_equilibrated.adaptivity.strategies import LongSteps, num_dofs
+from dolfinx_equilibrated.adaptivity.transfer import Transfer
+from dolfinx_equilibrated.core.parallel import Route, total
+from dolfinx_equilibrated.estimation import Bounds
+from dolfinx_equilibrated.estimation.approximation import approximation_in, round_off
+from dolfinx_equilibrated.estimation.bounds import bounds_of
+from dolfinx_equilibrated.estimation.estimate import Appraisal
+from dolfinx_equilibrated.geometry.cells import Geometry
+from dolfinx_equilibrated.methods import Lagrange, Method, polynomials
+from dolfinx_equilibrated.methods.method import MAX_DEGREE
+from dolfinx_equilibrated.problem import Problem
+
+logger = logging.getLogger(__name__)
+
+_LIMITS = {
+    "max_dofs": f"closing it would take more than {DEFAULT_MAX_DOFS:,} unknowns",
+    "resolution": "the digits of the coordinates or of the solution allow no more",
+}
+
+
+def error_bounds(
+    problem: Problem,
+    uh: fem.Function,
+    method: Method | None = None,
+    *,
+    sharp: bool = True,
+    gap: float | None = None,
+) -> Bounds:
+    """Bound the energy error from both sides, with no unknown constant.
+
+    Args:
+        problem: The problem.
+        uh: Any scalar piecewise polynomial on its mesh. If it is far from solving a discrete
+            problem, one is solved to get a flux.
+        method: The method that gave `uh`, if it is not the one that its element implies. It
+            saves that solve, and has no bearing on the guarantee.
+        sharp: If false, give only the upper bound, from local work, with `lower` zero.
+        gap: If given, solve on refined meshes until upper ≤ (1 + gap) lower. If that would take
+            more than 2,000,000 unknowns or more digits than there are, a warning says so.
+
+    Raises:
+        ValueError: If no finite bound exists, because the Dirichlet values jump or A tends to zero.
+    """
+    check_positive("gap", gap)
+    if gap is not None and not sharp:
+        raise ValueError("A gap needs the lower bound, which sharp=False omits. Drop one of them.")
+    approximation = approximation_in(problem, uh, method)
+    bounds = bounds_of(approximation, sharp=sharp)
+    if gap is None or bounds.upper <= (1 + gap) * bounds.lower:
+        return bounds
+
+    geometry, reason = approximation.operator.geometry, "max_dofs"
+    better = Lagrange(min(approximation.operator.degree + 1, MAX_DEGREE[geometry.dim]))
+    if num_dofs(geometry, better) <= DEFAULT_MAX_DOFS:
+        target = _GapTarget(geometry, uh, better.degree, bounds, gap)
+        for step in steps(
+            problem, better, target, LongSteps(better, geometry.dim, DEFAULT_MAX_DOFS)
+        ):
+            reason = step.reason or reason
+        bounds = target.bounds
+    if bounds.upper > (1 + gap) * bounds.lower and geometry.comm.rank == 0:
+        logger.warning(
+            "The bounds %.3g and %.3g hold, but miss the gap of %g: %s.",
+            *(bounds.lower, bounds.upper, gap, _LIMITS.get(reason, _LIMITS["resolution"])),
+        )
+    return bounds
+
+
+class _GapTarget(EnergyTarget):
+    """Asks of each v the accuracy that would close the gap.
+
+    Attributes:
+        bounds: The best bounds on uh's error so far.
+    """
+
+    def __init__(
+        self, geometry: Geometry, uh: fem.Function, degree: int, bounds: Bounds, gap: float
+    ) -> None:
+        super().__init__(None, None, certify=True, has_long_steps=True)
+        self.bounds, self._gap, self._first, self._degree = bounds, gap, geometry, degree
+        self._uh, self._transfers = polynomials.coefficients(geometry, uh, degree), 0
+        # For each cell, the rank and the number of the first mesh's cell that it lies in.
+        self._origins = np.array(
+            np.broadcast_arrays(geometry.comm.rank, range(geometry.num_cells)), int
+        )
+
+    def assess(self, appraisal: Appraisal, num_dofs: int) -> Assessment:
+        operator, comm = appraisal.approximation.operator, self._first.comm
+        difference = appraisal.approximation.u - self._uh
+        squares, unsure = operator.energy(difference), operator.quadrature_error(difference)
+        noise = (1 + self._transfers) * round_off(operator, self._uh)
+        self._distances = np.sqrt(squares + unsure) + noise
+        least = np.maximum(np.sqrt(np.maximum(squares - unsure, 0.0)) - noise, 0.0)
+        self._least, self._most = np.sqrt(
+            total(comm, [least @ least, self._distances @ self._distances])
+        ).tolist()
+        return super().assess(appraisal, num_dofs)
+
+    def allowed(self, appraisal: Appraisal) -> float:
+        factor, known = 1 + self._gap, self.bounds
+        # With both bounds from v, with only the upper one, and with only the lower one.
+        return max(
+            (factor * self._least - self._most) / (1 + factor),
+            factor * known.lower - self._most,
+            self._least - known.upper / factor,
+            0.0,
+        )
+
+    def conclude(self, appraisal: Appraisal, last: Assessment) -> Assessment:
+        last = super().conclude(appraisal, last)
+        assert last.bounds is not None
+        error, upper = last.bounds.upper, self._most + last.bounds.upper
+        self.bounds = replace(self.bounds, lower=max(self.bounds.lower, self._least - error))
+        if upper < self.bounds.upper:
+            errors = polynomials.owned_values(last.bounds.indicators)
+            squares = self._distances**2 * ratio(upper, self._most or upper) + errors**2 * ratio(
+                upper, error or upper
+            )
+            route = Route(self._first.comm, self._origins[0])
+            squares = np.bincount(
+                route.send(self._origins[1]), route.send(squares), self._first.num_cells
+            )
+            indicators = self._first.cell_function(np.sqrt(squares), "upper_bound")
+            parts = {**last.bounds.parts, "distance": self._most}
+            self.bounds = Bounds(self.bounds.lower, upper, indicators, parts)
+        return last
+
+    def follow(self, transfer: Transfer) -> None:
+        self._uh, self._transfers = transfer.polynomial(self._uh, self._degree), self._transfers + 1
+        self._origins = transfer.inherit(self._origins)
