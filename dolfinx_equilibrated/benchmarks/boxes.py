@@ -16,6 +16,10 @@ Box = Sequence[tuple[float, float]]
 #: Tags and their boxes. Where boxes overlap, the earlier one counts.
 Regions = Sequence[tuple[int, Box]]
 
+_UNIT_GRIDS: dict[int, Callable[..., Mesh]] = {
+    2: dmesh.create_unit_square,
+    3: dmesh.create_unit_cube,
+}
 _GRADING = 2.5  # No interval between grid lines is more times as long as its neighbour.
 _ROUND_OFF = 1e-12  # Of the size of the body.
 
@@ -49,9 +53,7 @@ def grid_arrays(boxes: Sequence[Box], longest: float) -> tuple[np.ndarray, np.nd
     """The points and simplices of a grid that has a line at each side of each box."""
     lines = [_graded(np.unique(ends), longest) for ends in np.swapaxes(boxes, 0, 1)]
     counts = [len(along) - 1 for along in lines]
-    create: Callable[..., Mesh] = [dmesh.create_unit_square, dmesh.create_unit_cube][len(lines) - 2]
-        dmesh.create_unit_square if len(lines) == 2 else dmesh.create_unit_cube
-    )
+    create = _UNIT_GRIDS[len(lines)]
     regular = create(MPI.COMM_SELF, *counts)
     indices = np.rint(regular.geometry.x[:, : len(lines)] * counts).astype(int)
     points = np.column_stack([along[i] for along, i in zip(lines, indices.T, strict=True)])
