@@ -1,6 +1,7 @@
-"""An ordinary DOLFINx interior penalty solver, which gains an error estimate in its last lines.
+"""An ordinary DOLFINx script on quadrilaterals, which gains an error bar in two lines.
 
-It solves -Δu = f on the unit square, with u = sin(πx) exp(y) prescribed weakly on the boundary.
+It solves -div(k grad u) = f on the unit square. The values are fixed on the left and the right,
+and the top and the bottom exchange heat with their surroundings.
 Run: python demos/own_solver.py, or mpirun -n 2 python demos/own_solver.py
 """
 
@@ -8,10 +9,11 @@ import argparse
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
-from ufl import avg, dS, ds, dx, grad, inner, jump
+from ufl import div, dot, ds, dx, grad
 
 import dolfinx_equilibrated as deq
 
@@ -20,36 +22,37 @@ parser.add_argument("--cells", type=int, default=32, help="squares along a side 
 parser.add_argument("--degree", type=int, default=2, help="polynomial degree (2)")
 args = parser.parse_args()
 
-msh = mesh.create_unit_square(
-    MPI.COMM_WORLD, args.cells, args.cells, ghost_mode=mesh.GhostMode.shared_facet
-)
-V = fem.functionspace(msh, ("Discontinuous Lagrange", args.degree))
+msh = mesh.create_unit_square(MPI.COMM_WORLD, args.cells, args.cells, mesh.CellType.quadrilateral)
+V = fem.functionspace(msh, ("Lagrange", args.degree))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-x, n, h = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh), ufl.CellDiameter(msh)
-alpha = fem.Constant(msh, 10.0 * args.degree**2)
+x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+
+# The data are made from a known solution, so that the true error can be shown too.
 u_exact = ufl.sin(ufl.pi * x[0]) * ufl.exp(x[1])
-f = (ufl.pi**2 - 1) * u_exact
+k, transfer = 1 + x[0], fem.Constant(msh, 5.0)
+f = -div(k * grad(u_exact))
+surroundings = u_exact + dot(k * grad(u_exact), n) / transfer
 
-a = inner(grad(u), grad(v)) * dx
-a -= (inner(avg(grad(u)), jump(v, n)) + inner(jump(u, n), avg(grad(v)))) * dS
-a += alpha / avg(h) * inner(jump(u, n), jump(v, n)) * dS
-a += (alpha / h * u * v - inner(grad(u), n) * v - u * inner(grad(v), n)) * ds
-L = f * v * dx + u_exact * (alpha / h * v - inner(grad(v), n)) * ds
-
+F = k * dot(grad(u), grad(v)) * dx + transfer * (u - surroundings) * v * ds - f * v * dx
+a, L = ufl.lhs(F), ufl.rhs(F)
+sides = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1))
+bcs = [fem.dirichletbc(0.0, sides, V)]
 uh = LinearProblem(
     a,
     L,
+    bcs=bcs,
     petsc_options_prefix="own_solver_",
     petsc_options={"ksp_type": "preonly", "pc_type": "lu", "ksp_error_if_not_converged": True},
 ).solve()
 
-# The three new lines: the problem, the scheme that solved it, and the estimate.
-problem = deq.Problem(msh, f=f, dirichlet=u_exact)
-scheme = deq.SIPG(args.degree, penalty=alpha / avg(h), boundary_penalty=alpha / h, weighted=False)
-estimate = deq.estimate(problem, uh, scheme)
+# The two new lines.
+problem = deq.Problem.from_forms(a, L, bcs)
+bounds = deq.error_bounds(problem, uh)
 
-error = msh.comm.allreduce(fem.assemble_scalar(fem.form(grad(u_exact - uh) ** 2 * dx))) ** 0.5
+e = u_exact - uh
+energy = fem.form(k * grad(e) ** 2 * dx + transfer * e**2 * ds)
+error = msh.comm.allreduce(fem.assemble_scalar(energy)) ** 0.5
 if msh.comm.rank == 0:
-    print(f"Estimate: {estimate.eta:.6e}")
+    print(f"Lower bound: {bounds.lower:.6e}")
     print(f"True error: {error:.6e}")
-    print(f"Equilibration defect: {estimate.defect:.1e}")
+    print(f"Upper bound: {bounds.upper:.6e}")

@@ -45,7 +45,7 @@ def assert_same(serial, parallel):
 
 def test_every_demo_is_tested():
     demos = {path.stem for path in DEMOS.glob("*.py")} - {"common"}
-    assert demos == {"kellogg", "lshape", "fichera", "materials", "own_solver"}
+    assert demos == {"kellogg", "lshape", "fichera", "materials", "own_solver", "own_dg_solver"}
 
 
 def test_kellogg(tmp_path):
@@ -84,11 +84,17 @@ def test_materials_on_its_own_mesh_and_on_a_given_one(tmp_path):
     assert serial["outflow"] == pytest.approx(serial["energy_norm"] ** 2, rel=1e-8, abs=0)
 
 
+def numbers(demo, folder, ranks, *arguments):
+    return [float(line.split(":")[1]) for line in run(demo, folder, ranks, *arguments).splitlines()]
+
+
 def test_own_solver(tmp_path):
-    serial, parallel = (
-        [float(line.split(":")[1]) for line in run("own_solver", tmp_path, n).splitlines()]
-        for n in (1, 2)
-    )
+    lower, error, upper = numbers("own_solver", tmp_path, 2, "--cells=8")
+    assert error / 1.1 < lower <= error <= upper < 1.1 * error
+
+
+def test_own_dg_solver(tmp_path):
+    serial, parallel = (numbers("own_dg_solver", tmp_path, n) for n in (1, 2))
     estimate, error, defect = serial
     assert 0.9 < estimate / error < 1.4
     assert defect < 1e-3

@@ -216,9 +216,7 @@ def folded():
 
 
 BAD_MESHES = [
-    (lambda: dmesh.create_unit_square(COMM, 3, 3, dmesh.CellType.quadrilateral), "quadrilateral"),
     (lambda: dmesh.create_unit_interval(COMM, 9), "interval"),
-    (lambda: dmesh.create_unit_square(COMM, 3, 3, gdim=3), "surface"),
     (lambda: dmesh.create_unit_square(COMM, 3, 3, dtype=np.float32), "single precision"),
     (lambda: build_mesh([[0, 0], [1, 0], [2, 0], [1, 1]], [[0, 1, 2], [0, 1, 3]]), "degenerate"),
     (tangled, "tangled"),

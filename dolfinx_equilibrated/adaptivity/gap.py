@@ -6,6 +6,7 @@ d - ε and d + ε. The adaptive loop finds such a v, of one degree more.
 
 import logging
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -20,6 +21,7 @@ from dolfinx_equilibrated.estimation import Bounds
 from dolfinx_equilibrated.estimation.approximation import approximation_in, round_off
 from dolfinx_equilibrated.estimation.bounds import bounds_of
 from dolfinx_equilibrated.estimation.estimate import Appraisal
+from dolfinx_equilibrated.estimation.stand_in import StandIn
 from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.methods import Lagrange, Method, polynomials
 from dolfinx_equilibrated.methods.method import MAX_DEGREE
@@ -27,7 +29,9 @@ from dolfinx_equilibrated.problem import Problem
 
 logger = logging.getLogger(__name__)
 
+_MISSED = "The bounds %.3g and %.3g hold, but miss the gap of %g: %s."
 _LIMITS = {
+    "degree": "the tetrahedra cannot hold the degree of a solution on these hexahedra",
     "max_dofs": f"closing it would take more than {DEFAULT_MAX_DOFS:,} unknowns",
     "resolution": "the digits of the coordinates or of the solution allow no more",
 }
@@ -59,6 +63,8 @@ def error_bounds(
     check_positive("gap", gap)
     if gap is not None and not sharp:
         raise ValueError("A gap needs the lower bound, which sharp=False omits. Drop one of them.")
+    if stand_in := StandIn.of(problem, uh, method):
+        return _on_split_mesh(stand_in, sharp, gap)
     approximation = approximation_in(problem, uh, method)
     bounds = bounds_of(approximation, sharp=sharp)
     if gap is None or bounds.upper <= (1 + gap) * bounds.lower:
@@ -75,9 +81,25 @@ def error_bounds(
         bounds = target.bounds
     if bounds.upper > (1 + gap) * bounds.lower and geometry.comm.rank == 0:
         logger.warning(
-            "The bounds %.3g and %.3g hold, but miss the gap of %g: %s.",
+            _MISSED,
             *(bounds.lower, bounds.upper, gap, _LIMITS.get(reason, _LIMITS["resolution"])),
         )
+    return bounds
+
+
+def _on_split_mesh(stand_in: StandIn, sharp: bool, gap: float | None) -> Bounds:
+    if not stand_in.is_cut:
+        return stand_in.bounds(partial(error_bounds, sharp=sharp, gap=gap))
+    if gap is None:
+        # The function solves no discrete problem there, and only the sharp bounds solve one.
+        bounds = stand_in.bounds(error_bounds)
+        return bounds if sharp else replace(bounds, lower=0.0)
+    # Half of the gap is left for the interpolant's distance, which widens it at both ends.
+    share = min(gap, 1.0)
+    bounds = stand_in.bounds(partial(error_bounds, gap=share / 2), share / 10)
+    is_first = stand_in.companion.split.mesh.comm.rank == 0
+    if bounds.upper > (1 + gap) * bounds.lower and bounds.parts["splitting"] and is_first:
+        logger.warning(_MISSED, bounds.lower, bounds.upper, gap, _LIMITS["degree"])
     return bounds
 
 

@@ -22,9 +22,11 @@ from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.estimation.estimate import appraise
 from dolfinx_equilibrated.methods import Method
 from dolfinx_equilibrated.methods.method import with_options
-from dolfinx_equilibrated.problem import Problem, sampler_of
+from dolfinx_equilibrated.problem import Problem, companion_of, sampler_of
+from dolfinx_equilibrated.problem.interpolants import warn_of_interpolants
 from dolfinx_equilibrated.quantities import Quantity
 from dolfinx_equilibrated.quantities.interval import Interval
+from dolfinx_equilibrated.quantities.kinds import on_companion
 from dolfinx_equilibrated.solvers import discretise
 
 logger = logging.getLogger(__name__)
@@ -89,7 +91,7 @@ def adapt(
     """Refine where the error is, and yield each step, until a tolerance or a cap is reached.
 
     Args:
-        problem: The problem on the first mesh.
+        problem: The problem on the first mesh. Quadrilaterals and hexahedra are split first.
         method: The discretisation.
         quantities: Flows, means, integrals or point values by name. If given, the mesh is refined
             for them alone, and `rtol` and `atol` apply to the half-width of each that has no
@@ -115,6 +117,11 @@ def adapt(
         check_positive(name, value, Integral)
     if max_dofs is None and max_steps is None:
         max_dofs = DEFAULT_MAX_DOFS
+    warn_of_interpolants(sampler_of(problem))
+    if companion := companion_of(problem):
+        problem, method = companion.problem, with_options(method, companion.carry)
+        if isinstance(quantities, Mapping):
+            quantities = on_companion(companion, quantities)
     target: Target
     if quantities is None:
         has_long_steps = theta is None and (rtol is not None or atol is not None)

@@ -7,8 +7,9 @@ from dolfinx_equilibrated.adaptivity.bisection import Subdivision
 from dolfinx_equilibrated.adaptivity.metric import isotropic_axes
 from dolfinx_equilibrated.adaptivity.transfer import Transfer
 from dolfinx_equilibrated.core.parallel import refuse, together, total
-from dolfinx_equilibrated.geometry.cells import Geometry
-from dolfinx_equilibrated.problem import Problem, on_another_mesh, sampler_of
+from dolfinx_equilibrated.geometry.entities import MeshEntities
+from dolfinx_equilibrated.geometry.parts import carried_tags
+from dolfinx_equilibrated.problem import Problem, companion_of, on_another_mesh, sampler_of
 
 
 def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
@@ -17,7 +18,8 @@ def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
     The new mesh has ghost cells if the old one had, and is partitioned anew when the load is
     uneven. Functions keep their values exactly; they and Constants are copied. The children of a
     curved cell lie on its map, so the domain stays the same. If A has one main anisotropy, edges
-    are measured in the coordinates that make it isotropic.
+    are measured in the coordinates that make it isotropic. Quadrilaterals and hexahedra are
+    split into simplices first.
 
     Args:
         problem: The problem.
@@ -27,6 +29,9 @@ def refine(problem: Problem, cells: ArrayLike | None = None) -> Problem:
     Raises:
         ValueError: If a cell is already as small as its coordinates can resolve.
     """
+    if companion := companion_of(problem):
+        marked = _owned_cells(companion.split.entities, cells)
+        return refine(companion.problem, None if marked is None else companion.split.within(marked))
     subdivision = subdivide(problem)
     geometry = subdivision.coarse
     marked, bisections = _owned_cells(geometry, cells), 1
@@ -53,16 +58,12 @@ def subdivide(problem: Problem) -> Subdivision:
 
 def carried(problem: Problem, transfer: Transfer) -> Problem:
     """The problem on the transfer's fine mesh. Collective."""
-    sampler = sampler_of(problem)
-    cell_tags = facet_tags = None
-    if problem.cell_tags is not None and sampler.cell_markers is not None:
-        cell_tags = transfer.cell_tags(problem.cell_tags, sampler.cell_markers)
-    if problem.facet_tags is not None and sampler.facet_markers is not None:
-        facet_tags = transfer.facet_tags(problem.facet_tags, sampler.facet_markers)
+    cell_tags = carried_tags(problem.cell_tags, transfer.cell_tags)
+    facet_tags = carried_tags(problem.facet_tags, transfer.facet_tags)
     return on_another_mesh(problem, transfer.fine.mesh, transfer.carrier(), cell_tags, facet_tags)
 
 
-def _owned_cells(geometry: Geometry, cells: ArrayLike | None) -> np.ndarray | None:
+def _owned_cells(geometry: MeshEntities, cells: ArrayLike | None) -> np.ndarray | None:
     uniform = total(geometry.comm, cells is None)
     if uniform == geometry.comm.size:
         return None
@@ -77,4 +78,4 @@ def _owned_cells(geometry: Geometry, cells: ArrayLike | None) -> np.ndarray | No
         if np.any((indices < 0) | (indices >= halo.size)):
             raise ValueError(f"cells must be local cell indices, from 0 to {halo.size - 1} here.")
         marked[indices.astype(int)] = True
-    return np.flatnonzero(halo.combine(marked, np.logical_or)[: geometry.num_cells])
+    return np.flatnonzero(halo.combine(marked, np.logical_or)[: halo.num_owned])

@@ -6,7 +6,6 @@ from typing import Any
 
 import basix
 import basix.ufl
-import dolfinx.mesh
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
@@ -16,7 +15,8 @@ from dolfinx_equilibrated.adaptivity.bisection import Subdivision
 from dolfinx_equilibrated.core import compat, simplex
 from dolfinx_equilibrated.core.compiler import compile_expression
 from dolfinx_equilibrated.geometry.cells import geometry_of
-from dolfinx_equilibrated.geometry.tags import UNTAGGED
+from dolfinx_equilibrated.geometry.parts import as_meshtags
+from dolfinx_equilibrated.geometry.tags import UNTAGGED, markers
 from dolfinx_equilibrated.methods import polynomials
 from dolfinx_equilibrated.problem.expressions import moved
 
@@ -82,28 +82,23 @@ class Transfer:
         mesh, move = self.fine.mesh, cache(self.function)
         return lambda value: moved(value, mesh, move) if isinstance(value, Expr) else value
 
-    def cell_tags(self, tags: MeshTags, markers: np.ndarray) -> MeshTags:
-        """Tags from the markers of the owned parents."""
+    def cell_tags(self, tags: MeshTags) -> MeshTags:
+        """Each cell with its ancestor's tag."""
+        coarse = markers(self._coarse, tags, self._coarse.dim, "cell_tags")
         halo = self.fine.halo(self.fine.dim)
         values = np.full(halo.size, UNTAGGED)
-        values[: self.fine.num_cells] = self.inherit(markers)
-        return self._like(tags, halo.update(values))
+        values[: self.fine.num_cells] = self.inherit(coarse[: self._coarse.num_cells])
+        return as_meshtags(self.fine.mesh, self.fine.dim, halo.update(values), tags)
 
-    def facet_tags(self, tags: MeshTags, markers: np.ndarray) -> MeshTags:
-        """Tags from the markers of the local facets, for the children's facets that lie in them."""
+    def facet_tags(self, tags: MeshTags) -> MeshTags:
+        """Each facet with the tag of the coarse facet that it lies in."""
+        coarse = markers(self._coarse, tags, self._coarse.dim - 1, "facet_tags")
         dim, halo = self.fine.dim, self.fine.halo(self.fine.dim - 1)
-        inherited = self.inherit(markers[self._coarse.facets])
+        inherited = self.inherit(coarse[self._coarse.facets])
         values = np.full(halo.size, UNTAGGED)
         tagged = np.flatnonzero((inherited != UNTAGGED).any(axis=0))
         # A facet lies in the ancestor's if its vertices have no share of the opposite vertex.
         shares = self._places[tagged][:, simplex.entities(dim, dim - 1)]
         rows, mine, ancestors = np.nonzero(~shares.any(axis=2))
         values[self.fine.facets[mine, tagged[rows]]] = inherited[ancestors, tagged[rows]]
-        return self._like(tags, halo.combine(values, np.maximum))
-
-    def _like(self, tags: MeshTags, values: np.ndarray) -> MeshTags:
-        tagged = np.flatnonzero(values != UNTAGGED).astype(np.int32)
-        kept = values[tagged].astype(tags.values.dtype)
-        result = dolfinx.mesh.meshtags(self.fine.mesh, tags.dim, tagged, kept)
-        result.name = tags.name
-        return result
+        return as_meshtags(self.fine.mesh, dim - 1, halo.combine(values, np.maximum), tags)

@@ -158,6 +158,32 @@ def is_same_object(first: object, second: object) -> bool:
     return _unwrapped(first) is _unwrapped(second)
 
 
+def shared_tags(tags: MeshTags) -> Any:
+    """Return what `MeshTags.__init__` takes, so that the new object shares these tags' data."""
+    return _unwrapped(tags)
+
+
+def shared_constant(constant: fem.Constant, mesh: Mesh) -> fem.Constant:
+    """Return a Constant on this mesh whose value is always the other's."""
+    result = fem.Constant(mesh, constant.value)
+    result._cpp_object = _unwrapped(constant)
+    return result
+
+
+def is_condition_on(bc: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
+    """Return whether DOLFINx applies a condition to the forms of a space."""
+    return _unwrapped(space).contains(_unwrapped(bc.function_space))
+
+
+def condition_value(bc: fem.DirichletBC, space: fem.FunctionSpace) -> fem.Function | fem.Constant:
+    """Return an object that shares a condition's value. DOLFINx hands out only its C++ part."""
+    held = _unwrapped(bc.g)
+    if not hasattr(held, "function_space"):
+        return shared_constant(held, space.mesh)
+    own_space = fem.FunctionSpace(space.mesh, space.ufl_element(), held.function_space)
+    return fem.Function(own_space, dolfinx.la.Vector(held.x), name=held.name)
+
+
 def with_operands(node: Expr, *operands: Expr) -> Expr:
     """Return a UFL operator of the same kind as `node`, applied to other operands."""
     return node._ufl_expr_reconstruct_(*operands)

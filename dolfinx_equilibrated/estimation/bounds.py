@@ -36,7 +36,8 @@ class Bounds:
             discretisation, with "reaction" and "robin" if the problem has those terms;
             "algebraic" from the linear solver; and "source", "neumann" and "dirichlet" from the
             data. After a `gap` has been closed, these are the terms of a better solution's bound,
-            and "distance" is that solution's from u_h.
+            and "distance" is that solution's from u_h. On quadrilaterals and hexahedra,
+            "splitting" is the distance from u_h to the polynomials that were bounded in its place.
     """
 
     lower: float

@@ -24,6 +24,7 @@ from dolfinx_equilibrated.estimation.indicators import (
     oscillation_squares,
 )
 from dolfinx_equilibrated.estimation.recovered import RecoveredFields
+from dolfinx_equilibrated.estimation.stand_in import StandIn
 from dolfinx_equilibrated.methods import Method, polynomials
 from dolfinx_equilibrated.methods.method import share_a_space
 from dolfinx_equilibrated.problem import Problem, sampler_of
@@ -215,6 +216,8 @@ def estimate(problem: Problem, uh: fem.Function, method: Method | None = None) -
     Raises:
         EquilibrationError: If `uh` is too far from solving that discrete problem.
     """
+    if stand_in := StandIn.of(problem, uh, method):
+        return stand_in.estimate(estimate)
     geometry = sampler_of(problem).geometry
     polynomials.check_solution(geometry, uh)
     method = _method_for(uh, method, geometry.dim)

@@ -17,8 +17,9 @@ from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_equilibrated.core import compat, simplex
 from dolfinx_equilibrated.core.jit import kernel
-from dolfinx_equilibrated.core.parallel import Halo, refuse, total
+from dolfinx_equilibrated.core.parallel import refuse, total
 from dolfinx_equilibrated.geometry.curvature import Curvature, adjugate
+from dolfinx_equilibrated.geometry.entities import MeshEntities
 from dolfinx_equilibrated.geometry.facets import Entities, Facets
 from dolfinx_equilibrated.geometry.places import coordinates
 
@@ -26,7 +27,7 @@ MAX_ORDER = 5  # Of curved cells.
 _FLAT = 16 * np.finfo(float).eps  # A volume that is round-off beside the diameter's.
 
 
-class Geometry:
+class Geometry(MeshEntities):
     """Shapes and connections of the owned cells.
 
     Attributes:
@@ -41,11 +42,10 @@ class Geometry:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
+        super().__init__(mesh)
         cell_map = mesh.topology.index_map(self.dim)
         self.num_cells, self.num_global_cells = cell_map.size_local, cell_map.size_global
         self._entities: dict[int, np.ndarray] = {}
-        self._halos: dict[int, Halo] = {}
         self._x = mesh.geometry.x.copy()
         self.axes = np.ascontiguousarray(mesh.geometry.x[:, : self.dim].T)
         refuse(self.comm, not np.isfinite(self.axes).all(), "Mesh coordinates must be finite.")
@@ -112,13 +112,6 @@ class Geometry:
     def slots(self) -> np.ndarray:
         """A number for each facet of each cell. The neighbour's differs in the last bit."""
         return 2 * self.facets + (self.sides > 0)
-
-    def halo(self, dim: int) -> Halo:
-        """The exchange between ranks for entities of this dimension. Collective at first."""
-        if dim not in self._halos:
-            self.mesh.topology.create_entities(dim)
-            self._halos[dim] = Halo(self.comm, self.mesh.topology.index_map(dim))
-        return self._halos[dim]
 
     def across(self, values: np.ndarray) -> np.ndarray:
         """The neighbour's entry at each facet of each cell, or 0 on the boundary. Collective."""
@@ -239,9 +232,12 @@ def _check_kind(mesh: Mesh) -> None:
             f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}. "
             "From read_mesh, pass the result's .mesh."
         )
+    if mesh.geometry.x.dtype != np.float64:
+        raise TypeError("The mesh is in single precision. Create it with dtype=numpy.float64.")
     if mesh.topology.cell_type not in (CellType.triangle, CellType.tetrahedron):
         raise ValueError(
-            f"The mesh has {mesh.topology.cell_name()} cells. Use triangles or tetrahedra."
+            f"The mesh has {mesh.topology.cell_name()} cells. Use triangles or tetrahedra, or "
+            "for a Problem also quadrilaterals or hexahedra."
         )
     if (order := compat.coordinate_element(mesh).degree) > MAX_ORDER:
         raise ValueError(f"The mesh has curved cells of order {order}. Use at most {MAX_ORDER}.")
@@ -250,8 +246,6 @@ def _check_kind(mesh: Mesh) -> None:
             "The mesh is a surface: its triangles have three coordinates. If it is planar, "
             "create it with two (gdim=2), or load it with read_mesh."
         )
-    if mesh.geometry.x.dtype != np.float64:
-        raise TypeError("The mesh is in single precision. Create it with dtype=numpy.float64.")
     if np.dtype(default_scalar_type) != np.float64:
         raise TypeError("This DOLFINx is complex or single precision. Use its real float64 build.")
     if mesh.topology.index_map(mesh.topology.dim).size_global == 0:

@@ -25,12 +25,19 @@ class Support(ABC):
         cells: The cell of each, as an index.
         owners: The same as an array.
         markers: The tag of each, or None if there are no tags.
+        parts: The number by which the problem's data name each. See `PartedTags`.
     """
 
     def __init__(
-        self, geometry: Geometry, dim: int, where: Entities, markers: np.ndarray | None
+        self,
+        geometry: Geometry,
+        dim: int,
+        where: Entities,
+        markers: np.ndarray | None,
+        parts: np.ndarray | None,
     ) -> None:
         self.geometry, self.dim, self.where, self.markers = geometry, dim, where, markers
+        self.parts = markers if parts is None else parts
         self.cells: np.ndarray | slice = where.cells if isinstance(where, Facets) else slice(None)
         self.owners = where.cells if isinstance(where, Facets) else where
 
@@ -73,9 +80,11 @@ class CellSupport(Support):
 
     where: np.ndarray
 
-    def __init__(self, geometry: Geometry, markers: np.ndarray | None) -> None:
+    def __init__(
+        self, geometry: Geometry, markers: np.ndarray | None, parts: np.ndarray | None = None
+    ) -> None:
         cells = np.arange(geometry.num_cells, dtype=np.int32)
-        super().__init__(geometry, geometry.dim, cells, markers)
+        super().__init__(geometry, geometry.dim, cells, markers, parts)
 
     @property
     def scale(self) -> np.ndarray:
@@ -103,14 +112,20 @@ class FacetSupport(Support):
 
     where: Facets
 
-    def __init__(self, geometry: Geometry, facets: Facets, markers: np.ndarray | None) -> None:
-        super().__init__(geometry, geometry.dim - 1, facets, markers)
+    def __init__(
+        self,
+        geometry: Geometry,
+        facets: Facets,
+        markers: np.ndarray | None,
+        parts: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(geometry, geometry.dim - 1, facets, markers, parts)
         self.facets, self.indices = facets, facets.pick(geometry.facets)
         self._closures: dict[int, np.ndarray] = {}
 
     def __getitem__(self, chosen: np.ndarray) -> "FacetSupport":
-        markers = None if self.markers is None else self.markers[chosen]
-        return FacetSupport(self.geometry, self.facets[chosen], markers)
+        markers, parts = (None if x is None else x[chosen] for x in (self.markers, self.parts))
+        return FacetSupport(self.geometry, self.facets[chosen], markers, parts)
 
     @cached_property
     def scale(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from numbers import Integral
+from typing import overload
 
 from mpi4py import MPI
 
@@ -10,12 +11,18 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.core.parallel import refuse, together, total
-from dolfinx_equilibrated.geometry.cells import Geometry
+from dolfinx_equilibrated.geometry.entities import MeshEntities
 
 UNTAGGED = np.iinfo(np.int64).min
 
 
-def markers(geometry: Geometry, tags: MeshTags | None, dim: int, name: str) -> np.ndarray | None:
+@overload
+def markers(geometry: MeshEntities, tags: MeshTags, dim: int, name: str) -> np.ndarray: ...
+@overload
+def markers(geometry: MeshEntities, tags: None, dim: int, name: str) -> None: ...
+def markers(
+    geometry: MeshEntities, tags: MeshTags | None, dim: int, name: str
+) -> np.ndarray | None:
     """The tag of every local entity, whichever ranks it was given on."""
     if tags is None:
         return None

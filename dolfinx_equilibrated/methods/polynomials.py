@@ -9,6 +9,7 @@ from dolfinx import fem, la
 from dolfinx_equilibrated.core import compat, simplex
 from dolfinx_equilibrated.core.parallel import refuse
 from dolfinx_equilibrated.geometry.cells import Geometry
+from dolfinx_equilibrated.geometry.entities import MeshEntities
 from dolfinx_equilibrated.geometry.facets import Facets
 from dolfinx_equilibrated.problem.datum import LARGEST
 from dolfinx_equilibrated.problem.expressions import check_terminal
@@ -88,7 +89,7 @@ def facet_nodes(
     return np.concatenate(found), np.concatenate(values)
 
 
-def check_solution(geometry: Geometry, uh: fem.Function) -> None:
+def check_solution(geometry: MeshEntities, uh: fem.Function) -> None:
     """Refuse what is not a finite scalar piecewise polynomial on the mesh. Collective."""
     if not isinstance(uh, fem.Function):
         raise TypeError(f"uh must be a dolfinx.fem.Function, not {type(uh).__name__}.")

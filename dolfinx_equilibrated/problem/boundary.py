@@ -32,14 +32,16 @@ class Boundary:
         geometry: Geometry,
         conditions: Mapping[str, Argument],
         facet_markers: np.ndarray | None,
+        facet_parts: np.ndarray | None,
         warn: bool,
     ) -> None:
         self._geometry, self.facet_markers = geometry, facet_markers
-        markers = np.full(len(geometry.exterior), tags.UNTAGGED)
-        if facet_markers is not None:
-            markers = facet_markers[geometry.exterior.pick(geometry.facets)]
-        self._markers = markers
-        self.exterior = FacetSupport(geometry, geometry.exterior, markers)
+        self._parts, outer = facet_parts, geometry.exterior.pick(geometry.facets)
+        markers, parts = (
+            np.full(len(outer), tags.UNTAGGED) if values is None else values[outer]
+            for values in (facet_markers, facet_parts)
+        )
+        self.exterior = FacetSupport(geometry, geometry.exterior, markers, parts)
         given: dict[str, Argument] = {
             name: {} if data is None else data for name, data in conditions.items()
         }
@@ -57,29 +59,33 @@ class Boundary:
                     f"The facets with tag {both[0]} are both Dirichlet and {name.title()}. Keep "
                     "one condition."
                 )
-        fixed = (
-            ~np.isin(markers, self.named) if is_default else np.isin(markers, named["dirichlet"])
-        )
+        fixed = ~np.isin(parts, self.named) if is_default else np.isin(parts, named["dirichlet"])
         self.dirichlet, self.neumann = self.exterior[fixed], self.exterior[~fixed]
         counts = total(geometry.comm, [len(self.dirichlet), len(self.neumann)])
         self.has_dirichlet, self.is_all_dirichlet = bool(counts[0]), not counts[1]
 
     def count(self, keys: list[int], use: str) -> tuple[np.ndarray, np.ndarray]:
         """How many outer and how many inner facets have each of these known tags. Collective."""
+        return self._count(self.facet_markers, keys, use)
+
+    def _count(
+        self, markers: np.ndarray | None, keys: list[int], use: str
+    ) -> tuple[np.ndarray, np.ndarray]:
         geometry = self._geometry
-        tags.check_known(geometry.comm, keys, self.facet_markers, use, "facet_tags")
-        if self.facet_markers is None:
+        tags.check_known(geometry.comm, keys, markers, use, "facet_tags")
+        if markers is None:
             return np.zeros(0), np.zeros(0)
-        owned = self.facet_markers[: geometry.halo(geometry.dim - 1).num_owned]
+        owned = markers[: geometry.halo(geometry.dim - 1).num_owned]
         counts = [
-            [np.sum(values == key) for key in sorted(keys)] for values in (self._markers, owned)
+            [np.sum(values == key) for key in sorted(keys)]
+            for values in (markers[self.exterior.indices], owned)
         ]
         outer, everywhere = total(geometry.comm, counts)
         return outer, everywhere - outer
 
     def _checked_tags(self, data: Argument, use: str, warn: bool) -> list[int]:
         keys = list(data) if isinstance(data, Mapping) else []
-        outer, inner = self.count(keys, use)
+        outer, inner = self._count(self._parts, keys, use)
         for key, num_outer, num_inner in zip(sorted(keys), outer, inner, strict=True):
             if not num_outer:
                 raise ValueError(

@@ -229,6 +229,9 @@ class Diffusion(Term):
     def energy(self, u: Polynomial) -> np.ndarray:
         return self.field_energy(self._derivative(u), u, GRADIENT)[0]
 
+    def energy_bound(self, u: Polynomial) -> np.ndarray:
+        return self.greatest_ratio * fields.energy(self._derivative(u), u, self.metric, GRADIENT)
+
     def quadrature_error(self, u: Polynomial) -> np.ndarray:
         errors = np.zeros(len(self._support))
         for block in self.variations:

@@ -109,6 +109,12 @@ class Exchange(Term):
     def energy(self, u: Polynomial) -> np.ndarray:
         return self.products(u, u)
 
+    def energy_bound(self, u: Polynomial) -> np.ndarray:
+        values, support = self.support.restrict(u), self.support
+        return support.to_cells(
+            self.greatest * support.scale * np.einsum("in,in->n", values, values)
+        )
+
     def quadrature_error(self, u: Polynomial) -> np.ndarray:
         return self.weighted_error(self.support.restrict(u))
 

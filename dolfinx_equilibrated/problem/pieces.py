@@ -52,10 +52,10 @@ def split(
     for tag in [*tags, None] if any(None in table for table in tables) else tags:
         data = [table.get(tag, table.get(None, zero)) for table in tables]
         datum = data[0] if formula is None else Combination(formula, *data)
-        if support.markers is None or not tags:
+        if support.parts is None or not tags:
             pieces.append(Piece(datum, support.where, np.arange(len(support))))
         else:
-            chosen = ~np.isin(support.markers, tags) if tag is None else support.markers == tag
+            chosen = ~np.isin(support.parts, tags) if tag is None else support.parts == tag
             pieces.append(Piece(datum, support.where[chosen], np.flatnonzero(chosen)))
     return pieces
 

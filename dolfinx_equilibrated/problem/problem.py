@@ -1,6 +1,6 @@
 """The boundary value problem, as users state it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
@@ -8,10 +8,14 @@ from typing import NoReturn
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_equilibrated.core.aliases import Argument
+from dolfinx_equilibrated.core.aliases import Argument, UserDatum
+from dolfinx_equilibrated.geometry.splitting import needs_split
+from dolfinx_equilibrated.problem.companion import Companion, Companions
 from dolfinx_equilibrated.problem.fields import FIELDS, map_data
+from dolfinx_equilibrated.problem.forms import read_forms
 from dolfinx_equilibrated.problem.sampler import Sampler
 
 
@@ -32,7 +36,8 @@ class Problem:
     The key of a dict is a tag, or a tuple of tags that share the value.
 
     Attributes:
-        mesh: Triangles in 2D or tetrahedra in 3D, straight or curved.
+        mesh: Triangles, quadrilaterals, tetrahedra or hexahedra, straight or curved. A planar mesh
+            may have three coordinates.
         A: The conductivity: a datum or a symmetric positive definite matrix of data, or a dict of
             them that names every cell tag.
         f: The source: a datum, or a dict of them by cell tag, with zero on the other cells.
@@ -62,6 +67,7 @@ class Problem:
     cell_tags: MeshTags | None = None
     facet_tags: MeshTags | None = None
     _sampler: Sampler = field(init=False)
+    _companions: Companions | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         if self.dirichlet is _ZERO_UNLESS_ROBIN and self.robin is not None:
@@ -70,13 +76,46 @@ class Problem:
             object.__setattr__(
                 self, name, _frozen(by_single_tags(name, getattr(self, name)), len(kind.roles) > 1)
             )
+        if needs_split(self.mesh):
+            companions = Companions(self, _restated, on_another_mesh)
+            object.__setattr__(self, "_companions", companions)
+            object.__setattr__(self, "_sampler", sampler_of(companions.exact.problem))
+            return
         arguments = {name: getattr(self, name) for name in FIELDS}
         sampler = Sampler(self.mesh, arguments, self.cell_tags, self.facet_tags, _IS_ORIGINAL.get())
         object.__setattr__(self, "_sampler", sampler)
 
+    @classmethod
+    def from_forms(
+        cls,
+        a: ufl.Form,
+        L: ufl.Form,
+        bcs: Iterable[fem.DirichletBC] = (),
+        *,
+        formulas: Mapping[fem.Function, UserDatum] | None = None,
+        cell_tags: MeshTags | None = None,
+        facet_tags: MeshTags | None = None,
+    ) -> "Problem":
+        """The problem that a script's UFL forms and Dirichlet conditions state.
+
+        Args:
+            a: The bilinear form, with diffusion and any reaction and Robin terms.
+            L: The linear form.
+            bcs: The conditions that go with them.
+            formulas: For Functions in the forms or conditions, the data to take in their place.
+                Otherwise a Function is the datum, and not the formula that it was made from.
+            cell_tags: The tags that quantities name. By default, those of the forms' `dx`.
+            facet_tags: Likewise, by default those of the forms' `ds`.
+
+        Raises:
+            ValueError: If the forms have any other term, or a condition is not on boundary facets.
+        """
+        mesh, arguments = read_forms(a, L, bcs, formulas, cell_tags, facet_tags)
+        return cls(mesh, **arguments)
+
     def __repr__(self) -> str:
-        geometry = self._sampler.geometry
-        return f"<Problem on {geometry.num_global_cells} cells in {geometry.dim}D>"
+        dim = self.mesh.topology.dim
+        return f"<Problem on {self.mesh.topology.index_map(dim).size_global} cells in {dim}D>"
 
 
 def sampler_of(problem: Problem) -> Sampler:
@@ -84,6 +123,15 @@ def sampler_of(problem: Problem) -> Sampler:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}.")
     return problem._sampler
+
+
+def companion_of(problem: Problem, uh: fem.Function | None = None) -> Companion | None:
+    """What stands in for a problem on other cells than plain simplices, up to date. Collective.
+
+    It is the one that suits `uh`, or without that the one to solve and refine on.
+    """
+    sampler_of(problem)
+    return None if problem._companions is None else problem._companions.current(uh)
 
 
 def on_another_mesh(
@@ -94,12 +142,22 @@ def on_another_mesh(
     facet_tags: MeshTags | None,
 ) -> Problem:
     """The same problem on a mesh to which `carry` moves each datum. It repeats no warning."""
-    arguments = {name: map_data(name, getattr(problem, name), carry) for name in FIELDS}
     token = _IS_ORIGINAL.set(False)
     try:
-        return Problem(mesh, cell_tags=cell_tags, facet_tags=facet_tags, **arguments)
+        return _restated(problem, mesh, carry, cell_tags, facet_tags)
     finally:
         _IS_ORIGINAL.reset(token)
+
+
+def _restated(
+    problem: Problem,
+    mesh: Mesh,
+    carry: Callable[[Argument], Argument],
+    cell_tags: MeshTags | None,
+    facet_tags: MeshTags | None,
+) -> Problem:
+    arguments = {name: map_data(name, getattr(problem, name), carry) for name in FIELDS}
+    return Problem(mesh, cell_tags=cell_tags, facet_tags=facet_tags, **arguments)
 
 
 class _FrozenDict(dict):

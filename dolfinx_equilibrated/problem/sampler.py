@@ -13,6 +13,7 @@ from dolfinx_equilibrated.core.aliases import Argument
 from dolfinx_equilibrated.core.parallel import refuse, total
 from dolfinx_equilibrated.geometry import tags
 from dolfinx_equilibrated.geometry.cells import geometry_of
+from dolfinx_equilibrated.geometry.parts import markers_and_parts
 from dolfinx_equilibrated.geometry.supports import CellSupport, Support
 from dolfinx_equilibrated.problem import pieces
 from dolfinx_equilibrated.problem.boundary import Boundary
@@ -43,12 +44,18 @@ class Sampler:
     ) -> None:
         """A problem that is not original, such as a refined one, repeats no trial or warning."""
         self.geometry = geometry = geometry_of(mesh)
-        on_all_cells = tags.markers(geometry, cell_tags, geometry.dim, "cell_tags")
-        self.cell_markers = None if on_all_cells is None else on_all_cells[: geometry.num_cells]
-        self.facet_markers = tags.markers(geometry, facet_tags, geometry.dim - 1, "facet_tags")
-        self.cells = CellSupport(geometry, self.cell_markers)
+        self.cell_markers, cell_parts = (
+            None if values is None else values[: geometry.num_cells]
+            for values in markers_and_parts(geometry, cell_tags, geometry.dim, "cell_tags")
+        )
+        self.facet_markers, facet_parts = markers_and_parts(
+            geometry, facet_tags, geometry.dim - 1, "facet_tags"
+        )
+        self.cells = CellSupport(geometry, self.cell_markers, cell_parts)
         conditions = {name: arguments[name] for name, field in FIELDS.items() if field.on_facets}
-        self.boundary = Boundary(geometry, conditions, self.facet_markers, warn=is_original)
+        self.boundary = Boundary(
+            geometry, conditions, self.facet_markers, facet_parts, warn=is_original
+        )
         self.data: dict[str, dict[int | None, Datum]] = {}
         self._roles: list[tuple[Role, Support]] = []
         for name, field in FIELDS.items():
@@ -76,7 +83,7 @@ class Sampler:
         if field.on_facets:
             support = self.boundary.dirichlet if name == "dirichlet" else self.boundary.neumann
         elif isinstance(given, Mapping):
-            tags.check_known(self.geometry.comm, given, self.cell_markers, name, "cell_tags")
+            tags.check_known(self.geometry.comm, given, self.cells.parts, name, "cell_tags")
         entries: dict[int | None, Argument] = {}
         if isinstance(given, Mapping):
             entries = {tag: given[tag] for tag in sorted(given)}
@@ -109,9 +116,9 @@ class Sampler:
     def _refuse_cells_without_A(self, A: Argument) -> None:
         if not isinstance(A, Mapping):
             return
-        if self.cell_markers is None or not A:
+        if (parts := self.cells.parts) is None or not A:
             raise ValueError("A is an empty dict. Give a value for each cell tag.")
-        comm, missing = self.geometry.comm, self.cell_markers[~np.isin(self.cell_markers, list(A))]
+        comm, missing = self.geometry.comm, parts[~np.isin(parts, list(A))]
         refuse(
             comm,
             np.any(missing == tags.UNTAGGED),

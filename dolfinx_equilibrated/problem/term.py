@@ -40,6 +40,10 @@ class Term(ABC):
         """Its part of B(u, u) on each cell."""
 
     @abstractmethod
+    def energy_bound(self, u: Polynomial) -> np.ndarray:
+        """At least `energy`, from the coefficient's extremes, and so for any degree."""
+
+    @abstractmethod
     def quadrature_error(self, u: Polynomial) -> np.ndarray:
         """On each cell, what the quadrature may have missed of `energy`."""
 

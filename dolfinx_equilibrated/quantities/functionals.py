@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_equilibrated.core.aliases import Argument, Tags
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry.facets import Facets
-from dolfinx_equilibrated.geometry.supports import FacetSupport, Support
+from dolfinx_equilibrated.geometry.supports import CellSupport, FacetSupport, Support
 from dolfinx_equilibrated.problem import regions
 from dolfinx_equilibrated.problem.datum import Datum
 from dolfinx_equilibrated.problem.dirichlet import DirichletValues
@@ -77,7 +77,8 @@ def integral(operator: Operator, load: Load, weight: Argument) -> Functional:
         data = {tag: Datum(weight[tag], geometry, f"weight[{tag}]") for tag in sorted(weight)}
     else:
         data[None] = Datum(weight, geometry, "weight")
-    q = project(cells, pulled_back(cells, split(cells, data)), operator.degree + 1)
+    by_tag = split(CellSupport(geometry, cells.markers), data)  # Not by the problem's parts.
+    q = project(cells, pulled_back(cells, by_tag), operator.degree + 1)
     known.add_tested(cells, q, constant(operator, load.offset))
     return Functional(dual_load(operator, {cells: q}), known)
 

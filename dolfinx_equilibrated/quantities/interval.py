@@ -6,7 +6,7 @@ and Parés, Nguyen, Díez and Peraire (2021).
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
@@ -19,13 +19,14 @@ from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.estimation.approximation import Approximation, approximation_in
 from dolfinx_equilibrated.estimation.sharpening import norm
 from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials, curls, reacting_fluxes
+from dolfinx_equilibrated.estimation.stand_in import StandIn
 from dolfinx_equilibrated.geometry.supports import FacetSupport
 from dolfinx_equilibrated.methods import Method
 from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.quantities.functionals import Functional
-from dolfinx_equilibrated.quantities.kinds import Quantity
+from dolfinx_equilibrated.quantities.kinds import Quantity, on_companion
 from dolfinx_equilibrated.quantities.pair import Pair
 from dolfinx_equilibrated.quantities.tally import Tally
 
@@ -95,6 +96,14 @@ def intervals_of(
     method: Method | None = None,
 ) -> dict[str, Interval]:
     """Several intervals, which share the work on the problem itself. Collective."""
+    if stand_in := StandIn.of(problem, uh, method):
+        companion, split = stand_in.companion, stand_in.companion.split
+        moved = on_companion(companion, quantities)
+        found = intervals_of(companion.problem, stand_in.function(), moved, stand_in.method)
+        return {
+            name: replace(interval, indicators=split.root_sum_squares(interval.indicators))
+            for name, interval in found.items()
+        }
     enclosures = enclose(approximation_in(problem, uh, method), quantities)
     return {name: enclosure.interval for name, enclosure in enclosures.items()}
 

@@ -1,13 +1,14 @@
 """The kinds of quantity, as users state them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 
 import numpy as np
 
 from dolfinx_equilibrated.core.aliases import Argument, Tags
+from dolfinx_equilibrated.problem.companion import Companion
 from dolfinx_equilibrated.problem.fields import map_data
 from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.problem.operator import Operator
@@ -141,6 +142,17 @@ class Value(Quantity):
 
     def functional(self, operator: Operator, load: Load) -> Functional:
         return point_value(operator, load, np.array(self.point))
+
+
+def on_companion(companion: Companion, quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    """The quantities on a split mesh. What is no quantity is left to be refused. Collective."""
+    moved, plane = dict(quantities), companion.split.plane
+    for name, quantity in quantities.items():
+        if isinstance(quantity, Value) and plane is not None:
+            moved[name] = replace(quantity, point=plane.coordinates(quantity.point))
+        elif isinstance(quantity, Quantity):
+            moved[name] = quantity.on_another_mesh(companion.carry)
+    return moved
 
 
 def _frozen(tags: Tags | None) -> Tags | None:

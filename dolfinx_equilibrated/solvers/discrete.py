@@ -7,8 +7,8 @@ from ufl.classes import Expr
 from dolfinx_equilibrated import methods
 from dolfinx_equilibrated.core.aliases import PetscOptions, Polynomial
 from dolfinx_equilibrated.methods import Method, polynomials
-from dolfinx_equilibrated.methods.method import options_of
-from dolfinx_equilibrated.problem import Problem, sampler_of
+from dolfinx_equilibrated.methods.method import options_of, with_options
+from dolfinx_equilibrated.problem import Problem, companion_of, sampler_of
 from dolfinx_equilibrated.problem.load import Load, plus_constant, unit_density
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.recovery import fields
@@ -23,7 +23,8 @@ def solve(
 
     Where nothing fixes the level of u on a connected part of the mesh, the solution has mean zero.
     Solving the same problem again, after its sources or boundary values have changed in place,
-    uses the same matrix and preconditioner.
+    uses the same matrix and preconditioner. For quadrilaterals and hexahedra, the solution is on
+    the simplices that they are split into.
 
     Args:
         problem: The problem.
@@ -34,6 +35,11 @@ def solve(
         ConvergenceError: If the linear solver does not converge.
         ValueError: If the data do not balance on a part where u floats, or a penalty is too small.
     """
+    if companion := companion_of(problem):
+        method = with_options(methods.checked(method, companion.split.dim), companion.carry)
+        return companion.split.restored(
+            solve(companion.problem, method, petsc_options=petsc_options)
+        )
     discrete, load = discretise(problem, method)
     return discrete.solve(load, None, petsc_options)
 
