@@ -18,6 +18,10 @@ def gmsh_file(path, form=(4.1, 0), dim=2, **options):
     """Mesh and save the model that the block builds."""
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
+        if str(path).endswith(".med") and "Med" not in gmsh.option.getString(
+            "General.BuildOptions"
+        ):
+            pytest.skip("this gmsh was built without MED")
         gmsh.option.setNumber("General.Terminal", 0)
         defaults = {"MshFileVersion": form[0], "Binary": form[1], "MeshSizeMax": 0.5}
         for name, value in (defaults | options).items():

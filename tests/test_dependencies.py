@@ -1,8 +1,10 @@
-"""What a user without a suitable DOLFINx is told."""
+"""Which versions of DOLFINx serve, and what a user without a suitable one is told."""
 
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -34,6 +36,18 @@ def test_unsuitable(monkeypatch, attribute, value, cause):
 def test_other_versions_may_try(monkeypatch, version):
     monkeypatch.setattr("dolfinx.__version__", version)
     assert dependencies.require_dolfinx() is None
+
+
+def test_only_core_makes_calls_that_differ_between_versions_or_fill_the_form_cache():
+    calls = re.compile(
+        r"\.geometry\.(dofmap|cmap)|element\.interpolation_points|cell\.topological_dimension"
+        r"|_cpp_object|dolfinx\.io\.gmsh|create_cell_partitioner|\bfem\.(form|Expression)\("
+    )
+    sources = Path(dependencies.__file__).parents[1].rglob("*.py")
+    assert {path.name for path in sources if calls.search(path.read_text())} == {
+        "compat.py",
+        "compiler.py",
+    }
 
 
 def test_an_old_dolfinx_on_the_pythonpath_is_named(monkeypatch, tmp_path):

@@ -1,5 +1,6 @@
 """Off-screen images of a distributed mesh: each rank draws its cells; the nearest pixel wins."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple
@@ -195,6 +196,10 @@ def _require_opengl() -> None:
     """Raise where VTK would crash the process."""
     plotting_module("vtkmodules.vtkRenderingOpenGL2")
     window = plotting_module("vtkmodules.vtkRenderingCore").vtkRenderWindow()
+    if not hasattr(window, "GetInitialized"):  # Before 9.4, VTK aborts if it finds no screen.
+        if window.IsA("vtkXOpenGLRenderWindow") and not os.environ.get("DISPLAY"):
+            raise ImportError("This VTK draws only on a screen. Start the run with xvfb-run.")
+        return
     window.SetOffScreenRendering(True)
     window.Initialize()
     if not window.GetInitialized():
