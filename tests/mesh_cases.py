@@ -27,7 +27,8 @@ def gmsh_file(path, form=(4.1, 0), dim=2, **options):
         for name, value in (defaults | options).items():
             gmsh.option.setNumber(f"Mesh.{name}", value)
         yield
-        gmsh.model.mesh.generate(dim)
+        if dim is not None:
+            gmsh.model.mesh.generate(dim)
         gmsh.write(str(path))
     finally:
         gmsh.finalize()

@@ -8,6 +8,14 @@ from mesh_cases import assert_is_slab, assert_warned, gmsh_file, size, slab, typ
 from support import integrate
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.meshfiles.formats import parse
+from dolfinx_equilibrated.meshfiles.shapes import (
+    HEXAHEDRON,
+    PRISM,
+    PYRAMID,
+    QUADRILATERAL,
+    TETRAHEDRON,
+)
 
 
 def boundary_size(mesh):
@@ -35,7 +43,7 @@ def with_shapes(kind):
 
 
 @pytest.mark.parametrize("kind", ["quadrilaterals", "hexahedra", "pyramids", "prisms"])
-@pytest.mark.parametrize(("order", "incomplete"), [(1, 0), (2, 0), (2, 1)])
+@pytest.mark.parametrize(("order", "incomplete"), [(1, 0), (2, 1)])
 def test_other_shapes_are_split(tmp_path, caplog, kind, order, incomplete):
     dim = 2 if kind == "quadrilaterals" else 3
     options = {"ElementOrder": order, "SecondOrderIncomplete": incomplete, "MeshSizeMax": 0.7}
@@ -80,3 +88,22 @@ def test_a_prism_written_as_a_hexahedron(tmp_path):
     corners = [f"{x} {y} {z}" for z in (0, 2) for x, y in ((0, 0), (1, 0), (0, 1))]
     nodes = [f"{number} {corner}" for number, corner in enumerate(corners, 1)]
     assert size(deq.read_mesh(typed(tmp_path, nodes, ["5 0 1 2 3 3 4 5 6 6"])).mesh) == 1
+
+
+@pytest.mark.parametrize("order", [2, 3, 4, 5])
+@pytest.mark.parametrize(
+    "shape", [QUADRILATERAL, TETRAHEDRON, HEXAHEDRON, PRISM, PYRAMID], ids=lambda shape: shape.name
+)
+def test_nodes_are_where_gmsh_puts_them(tmp_path, shape, order):
+    with gmsh_file(tmp_path / "one.msh", dim=None):
+        entity, labels = gmsh.model.addDiscreteEntity(shape.dim), 1 + np.arange(len(shape.vertices))
+        corners = np.pad(shape.vertices, ((0, 0), (0, 3 - shape.dim)))
+        gmsh.model.mesh.addNodes(shape.dim, entity, labels, corners.ravel())
+        kind = gmsh.model.mesh.getElementType(shape.name.replace("rilateral", "rangle"), 1)
+        gmsh.model.mesh.addElementsByType(entity, kind, [1], labels)
+        gmsh.model.mesh.setOrder(order)
+    file = parse(tmp_path / "one.msh")
+    (block,) = file.blocks
+    x = file.points[block.nodes[0], : shape.dim]
+    np.testing.assert_allclose(x, block.element.nodes, atol=1e-9)
+    np.testing.assert_allclose(block.element.weights(x), np.eye(len(x)), atol=1e-7)

@@ -33,9 +33,9 @@ _COMPLETE = {
     shapes.TRIANGLE: (2, 9, 21, 23, 25),
     shapes.QUADRILATERAL: (3, 10, 36, 37, 38),
     shapes.TETRAHEDRON: (4, 11, 29, 30, 31),
-    shapes.HEXAHEDRON: (5, 12),
-    shapes.PRISM: (6, 13),
-    shapes.PYRAMID: (7, 14),
+    shapes.HEXAHEDRON: (5, 12, 92, 93, 94),
+    shapes.PRISM: (6, 13, 90, 91, 106),
+    shapes.PYRAMID: (7, 14, 118, 119, 120),
 }
 _SERENDIPITY = {
     16: shapes.QUADRILATERAL,

@@ -133,7 +133,7 @@ def read_with_meshio(name: str, content: bytes) -> Contents:
         )
         raise ValueError(
             f"it is truncated or damaged, or not {title} as meshio reads it "
-            f"({quoted(cause.strip())})"
+            f"({quoted(cause.strip() or 'no cause given')})"
         )
     require_bytes(result["points"].nbytes, "its array of nodes")
     require_entries(sum(np.size(nodes) for kind, nodes in result["cells"] if "poly" not in kind))

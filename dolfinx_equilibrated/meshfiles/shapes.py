@@ -109,6 +109,8 @@ class Element:
         return self._polynomials(points) @ self._coefficients
 
     def _polynomials(self, points: np.ndarray) -> np.ndarray:
+        if self.shape is PYRAMID:
+            return _pyramid_functions(points, self.order)
         cell, points = basix.CellType[self.shape.name], np.ascontiguousarray(points)
         kind = basix.PolynomialType.legendre
         return np.transpose(basix.tabulate_polynomials(kind, cell, self.order, points))
@@ -128,6 +130,14 @@ class Element:
                     nodes = np.vstack([nodes, middles.mean(axis=0)])
                     values = np.vstack([values, centre])
         return np.linalg.solve(self._polynomials(nodes), values)
+
+
+def _pyramid_functions(points: np.ndarray, order: int) -> np.ndarray:
+    """The rational basis of Bergot, Cohen and Duruflé (2010). Basix's differs by version."""
+    x, y, z = points.T
+    width = np.maximum(1 - z, SAME)
+    powers = [p for p in np.ndindex(*[order + 1] * 3) if max(p[:2]) + p[2] <= order]
+    return np.column_stack([x**i * y**j * z**k / width ** min(i, j) for i, j, k in powers])
 
 
 @cache
@@ -164,19 +174,20 @@ def _gmsh_nodes(shape: Shape, corners: np.ndarray, order: int) -> np.ndarray:
     steps = np.arange(1, order)[:, None] / order
     nodes = [corners, *(corners[a] + steps * (corners[b] - corners[a]) for a, b in shape.edges)]
     nodes += [_inner_nodes(SIDES[len(face)], corners[list(face)], order) for face in shape.faces]
-    if shape not in (LINE, PRISM, PYRAMID):  # The last two have none up to order 2.
+    if shape is PRISM:
+        levels = _gmsh_nodes(LINE, np.array([[1], [order - 1]]) / order, order - 2)
+        across = _inner_nodes(TRIANGLE, corners[:3], order)
+        nodes.append((across[:, None] + levels * (corners[3] - corners[0])).reshape(-1, 3))
+    elif shape is not LINE:
         nodes.append(_inner_nodes(shape, corners, order))
     return np.concatenate(nodes)
 
 
 def _inner_nodes(shape: Shape, corners: np.ndarray, order: int) -> np.ndarray:
-    """They form an element of lower order, whose corners lie one step along every edge."""
-    inner = corners.copy()
-    for a, b in shape.edges:
-        step = (corners[b] - corners[a]) / order
-        inner[a] += step
-        inner[b] -= step
-    return _gmsh_nodes(shape, inner, order - (shape.dim + 1 if shape.is_simplex else 2))
+    """They form an element of lower order, which starts one step along every axis."""
+    lower = order - {TRIANGLE: 3, TETRAHEDRON: 4, PYRAMID: 3}.get(shape, 2)
+    axes = corners[shape.vertices.sum(axis=1) == 1] - corners[0]
+    return _gmsh_nodes(shape, corners[0] + (1 + lower * shape.vertices) @ axes / order, lower)
 
 
 @cache
@@ -206,7 +217,7 @@ def vtk_element(shape: Shape, num_nodes: int, second_order: str = "") -> Element
 def unsupported(what: str) -> ValueError:
     """The error for a file with elements that cannot be read."""
     return ValueError(
-        f"it has {what}, which cannot be read. Mesh it with complete triangles or tetrahedra of "
-        f"order 1 to {MAX_ORDER}, or with quadrilaterals, hexahedra, prisms or pyramids of order "
-        "1 or 2"
+        f"it has {what}, which cannot be read. Mesh it with complete triangles, quadrilaterals, "
+        f"tetrahedra, hexahedra, prisms or pyramids of order 1 to {MAX_ORDER}, and save it in "
+        "gmsh's format"
     )

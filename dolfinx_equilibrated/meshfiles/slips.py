@@ -21,6 +21,7 @@ _SIDES_OF_A_CURVE = 4
 _MOST_NAMED = 5
 
 
+@np.errstate(all="ignore")  # A guess need not complain of extreme coordinates.
 def warn_of_slips(
     file: FileMesh, tiling: Tiling, materials: np.ndarray, tagged: np.ndarray
 ) -> None:
