@@ -8,7 +8,9 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from cli_cases import LAYERS, NAMES, shared_folder, write_case
+from mesh_cases import assert_quiet, assert_warned
 
+import dolfinx_equilibrated as deq
 from dolfinx_equilibrated.problemfiles.read import read_problem_file
 from dolfinx_equilibrated.problemfiles.toml_text import MAX_BYTES
 
@@ -124,6 +126,24 @@ REFUSALS = [
     (LAYERS + "steel = 2", "dimension 2"),
     (HEAD + "dirichlet = 0\nneumann = 1", "both cover the whole boundary"),
     (HEAD + "A = [[1]]", "must have 2 rows"),
+    (HEAD + "c = -1", "must not be negative"),
+    (HEAD + '[A]\n1 = 1\nsteel = "0.75 - x"', r"A of 'steel' is not positive definite at \("),
+    (HEAD + 'A = [[1, 0], [0, "z"]]', "planar"),
+    (HEAD + "[robin]\nleft = 7.7", "'left': Give the value outside"),
+    (HEAD + "[robin]\nleft = {resistance = 1}", "Give the value outside"),
+    (HEAD + "robin = {resistance = 1, coefficient = 1, value = 0}", "either"),
+    (HEAD + "[robin]\nleft = {resistence = 1, value = 0}", "Did you mean 'resistance'"),
+    (HEAD + "[robin]\nleft = {resistance = 0, value = 0}", r"under \[dirichlet\]"),
+    (LAYERS + "[robin]\nleft = {resistance = 1, value = 0}", "both Dirichlet and Robin"),
+    (HEAD + '[quantities]\nflow = "left"', "Give one of flow, mean"),
+    (HEAD + '[quantities]\nq = {flow = "lefd"}', "'q': .*Did you mean 'left'"),
+    (HEAD + '[quantities]\nq = {flow = "left", rtol = 5}', "0.01 for 1%"),
+    (HEAD + "[quantities]\nq = {flow = []}", "Name a group"),
+    (HEAD + '[quantities]\nq = {flow = ["left", "interface"]}', "some inside the mesh"),
+    (HEAD + "[quantities]\nq = {mean = 1}", "'surface 1' for the material"),
+    (HEAD + '[quantities]\nq = {mean = ["left", "steel"]}', "two quantities"),
+    (HEAD + "[quantities]\nq = {value = 1}", "coordinates"),
+    (HEAD + "[quantities]\nq = {value = [0, 0, 1]}", "a point has 2"),
     (HEAD + "facets = 1", "names no facets"),
     (LAYERS + "[neumann]\nleft = 2", "'left' is both Dirichlet and Neumann"),
     (LAYERS.replace("left", "Left"), "Did you mean 'left'"),
@@ -148,3 +168,67 @@ def test_a_name_that_is_another_groups_number_is_not_guessed(read):
 def test_a_material_and_a_boundary_may_share_a_name(read):
     file = read(LAYERS.replace("right", "steel"), names=NAMES | {(1, 2): "steel"})
     assert (file.problem.A, file.problem.dirichlet) == ({1: 1, 2: 3}, {1: 1, 2: 0})
+
+
+def values(file):
+    uh = deq.solve(file.problem, deq.Lagrange(2))
+    return {n: deq.quantity_bounds(file.problem, uh, q).value for n, q in file.quantities.items()}
+
+
+def test_a_wall_with_surface_resistances_and_every_kind_of_quantity(read, caplog):
+    """The resistances add to 0.25 + 0.5 + 0.125 + 0.125, so 20 flows, and u = 15, 5 and 2.5."""
+    file = read(
+        HEAD
+        + """
+        A = {1 = 1, steel = 4}
+        [robin]
+        left = {resistance = 0.25, value = 20}
+        right = {Coefficient = "2^3", value = 0}
+        [quantities]
+        loss = {flow = "right", rtol = 1e-4}
+        net = {flow = ["left", 2]}
+        across = {flow = "interface"}
+        surface = {mean = "left", atol = 0.01}
+        metal = {mean = "steel"}
+        all = {mean = true}
+        heat = {integral = {steel = 8}}
+        probe = {value = [0.25, "1/2"]}
+        """
+    )
+    assert file.problem.dirichlet is None
+    assert list(values(file).values()) == pytest.approx(
+        [20, 0, 20, 15, 3.75, 6.875, 15, 10], abs=1e-5
+    )
+    assert (file.quantities["loss"].rtol, file.quantities["surface"].atol) == (1e-4, 0.01)
+    assert file.descriptions["across"] == "the flow through interface, out of grès fin"
+    assert_quiet(caplog)
+
+
+@pytest.mark.parametrize("A", ['"1 + x"', '[["1 + x", 0], [0, 7]]'])
+def test_reaction_a_varying_conductivity_and_one_robin_condition(read, A):
+    """u = x, whose outward flux is -1 on the left, 2 inward on the right, and 0 elsewhere."""
+    file = read(
+        HEAD
+        + f"""
+        A = {A}
+        c = "3 + y"
+        f = "(3 + y) * x - 1"
+        robin = {{resistance = "1 + y", value = "x"}}
+        neumann = {{left = 1, right = -2}}
+        quantities.moment = {{integral = "y"}}
+        """
+    )
+    assert values(file)["moment"] == pytest.approx(0.25)
+
+
+def test_a_condition_on_an_inner_group_cuts_the_mesh(read, caplog):
+    file = read(LAYERS + 'interface = 2\n[quantities]\nfed = {flow = "interface"}')
+    assert values(file)["fed"] == pytest.approx(-(1 / 0.5 + 3 * 2 / 0.5))
+    assert "both sides" in file.descriptions["fed"] and "'interface'" in file.notes[0]
+    assert_quiet(caplog)
+
+
+def test_slips_get_a_warning(read, caplog):
+    read(HEAD)
+    assert_warned(caplog, "no [A]")
+    assert_warned(caplog, "does not use the group 'interface'")

@@ -9,6 +9,7 @@ import gmsh
 import meshio
 import numpy as np
 import pytest
+import ufl
 from mesh_cases import (
     HALVES,
     SQUARE,
@@ -24,6 +25,7 @@ from mesh_cases import (
     typed,
     write_slab,
 )
+from support import integrate
 
 from dolfinx_equilibrated.meshfiles.arrays import MAX_BYTES
 from dolfinx_equilibrated.meshfiles.read import read_mesh
@@ -175,7 +177,8 @@ def test_curved_cells_are_flattened_only_on_request(tmp_path, dim, scale):
             occ = gmsh.model.occ
             occ.addDisk(0, 0, 0, 1, 1) if dim == 2 else occ.addCylinder(0, 0, 0, 0, 0, 1, 1)
             occ.synchronize()
-    assert_refused(tmp_path / "2.msh", "curved.*flatten")
+    curved = read_mesh(tmp_path / "2.msh").mesh
+    assert integrate(1 * ufl.dx(domain=curved)) / scale**dim == pytest.approx(np.pi, rel=1e-3)
     flat = read_mesh(tmp_path / "2.msh", flatten=True).mesh
     assert size(flat) / size(read_mesh(tmp_path / "1.msh").mesh) == pytest.approx(1)
 

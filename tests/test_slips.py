@@ -7,8 +7,6 @@ from mesh_cases import assert_quiet, assert_warned, gmsh_file
 from support import box_arrays, box_mesh, build_mesh
 
 import dolfinx_equilibrated as deq
-from dolfinx_equilibrated.geometry.cells import geometry_of
-from dolfinx_equilibrated.geometry.seams import check_seams
 
 both_versions = pytest.mark.parametrize("form", [(2.2, 0), (4.1, 0)], ids=str)
 
@@ -74,20 +72,20 @@ def two_boxes(dim, n, gap=0.0, scale=1.0):
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 @pytest.mark.parametrize(("n", "cause"), [((2, 2), "do not share"), ((2, 5), "vertices hang")])
 def test_seams_are_named(caplog, dim, scale, n, cause):
-    check_seams(geometry_of(two_boxes(dim, n, scale=scale)))
+    deq.Problem(two_boxes(dim, n, scale=scale))
     assert_warned(caplog, cause)
 
 
 @pytest.mark.parallel
 def test_a_hanging_vertex_within_one_piece(caplog):
     points = [[0, 0], [2, 0], [2, 2], [0, 2], [1, 1]]
-    check_seams(geometry_of(build_mesh(points, [[0, 1, 2], [0, 4, 3], [4, 2, 3]])))
+    deq.Problem(build_mesh(points, [[0, 1, 2], [0, 4, 3], [4, 2, 3]]))
     assert_warned(caplog, "vertices hang")
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_narrow_gaps_and_thin_layers_are_no_seams(caplog, dim):
-    check_seams(geometry_of(two_boxes(dim, (2, 2), gap=0.002)))
-    check_seams(geometry_of(box_mesh(dim, 1, size=np.array([1e-6, 1, 1])[:dim])))
+    deq.Problem(two_boxes(dim, (2, 2), gap=0.002))
+    deq.Problem(box_mesh(dim, 1, size=np.array([1e-6, 1, 1])[:dim]))
     assert_quiet(caplog)

@@ -1,5 +1,7 @@
 """Which way a flow through facets inside the mesh is counted."""
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import numpy as np
@@ -13,10 +15,24 @@ from dolfinx_equilibrated.geometry.tags import UNTAGGED
 _TIE = 1e-9  # Relative round-off in the normals.
 
 
-def upstream_sides(
+class Section(NamedTuple):
+    """Inner facets, and the way in which a flow through them is counted.
+
+    Attributes:
+        upstream: Each facet, seen from the cell that a positive flow leaves.
+        material: The tag of the material that it leaves, if that decides.
+        axis: Otherwise, the axis that it follows.
+    """
+
+    upstream: Facets
+    material: int | None
+    axis: int = 0
+
+
+def oriented_section(
     geometry: Geometry, is_chosen: np.ndarray, cell_markers: np.ndarray | None, use: str
-) -> Facets:
-    """Inner facets, each seen from the cell that a positive flow leaves. Collective.
+) -> Section:
+    """Choose a direction for the flow through inner facets. Collective.
 
     If one material lies on exactly one side of every facet, the flow is that out of it, or out of
     the one with the lower tag if two do. Otherwise it is counted along the coordinate axis that the
@@ -32,12 +48,13 @@ def upstream_sides(
     if cell_markers is not None:
         material = _bordering_material(geometry, both, cell_markers)
         if material is not None:
-            return both[cell_markers[both.cells] == material]
+            return Section(both[cell_markers[both.cells] == material], material)
     reference = simplex.normals(geometry.dim)[both.local]
     normals = np.einsum("na,ain->in", reference, cofactors(geometry.corners(both.cells)))
     normals *= geometry.sides[0, both.cells]
     shadows = total(geometry.comm, np.abs(normals).sum(axis=1))
-    along = normals[np.argmax(shadows >= (1 - _TIE) * shadows.max())]
+    axis = int(np.argmax(shadows >= (1 - _TIE) * shadows.max()))
+    along = normals[axis]
     is_edge_on = np.abs(along) <= _TIE * np.linalg.norm(normals, axis=0)
     upstream = both[along > 0]
     refuse(
@@ -46,7 +63,7 @@ def upstream_sides(
         f"{use} has no one direction: it turns back, and no material lies on just one side of it. "
         "Give the cells on one side a tag of their own, or split the group.",
     )
-    return upstream
+    return Section(upstream, None, axis)
 
 
 def _bordering_material(geometry: Geometry, both: Facets, markers: np.ndarray) -> int | None:

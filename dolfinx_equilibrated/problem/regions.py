@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_equilibrated.core.aliases import Tags
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry import tags
-from dolfinx_equilibrated.geometry.sections import upstream_sides
+from dolfinx_equilibrated.geometry.sections import oriented_section
 from dolfinx_equilibrated.geometry.supports import FacetSupport
 from dolfinx_equilibrated.problem.operator import Operator
 
@@ -41,8 +41,8 @@ def flow_sections(
     outer, inner = chosen_facets(operator, given, use)
     if not total(operator.comm, inner.any()):
         return outer, None
-    facets = upstream_sides(operator.geometry, inner, operator.cells.markers, f"{use}({given})")
-    return outer, FacetSupport(operator.geometry, facets, None)
+    section = oriented_section(operator.geometry, inner, operator.cells.markers, f"{use}({given})")
+    return outer, FacetSupport(operator.geometry, section.upstream, None)
 
 
 def chosen_cells(operator: Operator, given: Tags | None, use: str) -> np.ndarray:

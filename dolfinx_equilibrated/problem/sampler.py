@@ -14,6 +14,7 @@ from dolfinx_equilibrated.core.parallel import refuse, total
 from dolfinx_equilibrated.geometry import tags
 from dolfinx_equilibrated.geometry.cells import geometry_of
 from dolfinx_equilibrated.geometry.parts import markers_and_parts
+from dolfinx_equilibrated.geometry.seams import check_seams
 from dolfinx_equilibrated.geometry.supports import CellSupport, Support
 from dolfinx_equilibrated.problem import pieces
 from dolfinx_equilibrated.problem.boundary import Boundary
@@ -75,6 +76,7 @@ class Sampler:
         self._load: Load | None = None
         self.attached: dict[Hashable, Any] = {}
         if is_original:
+            check_seams(geometry, self.facet_markers, self.boundary.named)
             self.operator(1)
             self._try_load()
 

@@ -5,15 +5,16 @@ from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 from dolfinx_equilibrated.core.names import quoted, suggestion
+from dolfinx_equilibrated.problem.fields import FIELDS
 from dolfinx_equilibrated.problemfiles.settings import SETTINGS
 
 #: Anything that TOML can hold.
 Entry: TypeAlias = Any
 Table: TypeAlias = dict[str, Entry]
 
-ON_CELLS = ("A", "f")
-ON_FACETS = ("dirichlet", "neumann")
-KEYS = ("version", "mesh", "facets", "flatten", *ON_CELLS, *ON_FACETS, "solve")
+ON_CELLS = tuple(key for key, field in FIELDS.items() if not field.on_facets)
+ON_FACETS = tuple(key for key, field in FIELDS.items() if field.on_facets)
+KEYS = ("version", "mesh", "facets", "flatten", *ON_CELLS, *ON_FACETS, "quantities", "solve")
 
 
 @contextmanager

@@ -13,12 +13,11 @@ from mpi4py import MPI
 from dolfinx_equilibrated.core.compat import MeshData
 from dolfinx_equilibrated.core.names import listed, quoted
 from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.geometry.seams import check_seams
 from dolfinx_equilibrated.meshfiles.read import read_model
 from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.problemfiles import settings
 from dolfinx_equilibrated.problemfiles.groups import Groups
-from dolfinx_equilibrated.problemfiles.inner_groups import cut_at_conditions
+from dolfinx_equilibrated.problemfiles.inner_groups import InnerGroups
 from dolfinx_equilibrated.problemfiles.keys import (
     KEYS,
     ON_CELLS,
@@ -28,8 +27,10 @@ from dolfinx_equilibrated.problemfiles.keys import (
     with_known_keys,
     within,
 )
+from dolfinx_equilibrated.problemfiles.quantities import Quantities, parse_quantities
 from dolfinx_equilibrated.problemfiles.toml_text import read_toml
 from dolfinx_equilibrated.problemfiles.values import Data, check_dimension, parse_data
+from dolfinx_equilibrated.quantities import Quantity
 
 logger = logging.getLogger(__name__)
 
@@ -58,7 +59,7 @@ class ProblemFile:
     boundaries: Groups
     settings: Table
     stated: dict[str, Data]
-    quantities: Table
+    quantities: dict[str, Quantity]
     descriptions: dict[str, str]
     mesh_files: tuple[Path, ...]
     notes: tuple[str, ...]
@@ -87,6 +88,7 @@ def read_problem_file(path: Path, comm: MPI.Comm) -> ProblemFile:
             key: parse_data(key, content[key]) for key in ON_CELLS + ON_FACETS if key in content
         }
         _check_plain_conditions(stated)
+        requests = parse_quantities(content.get("quantities", {}))
 
     model = read_model(mesh_file, comm, flatten, facets)
     dim = model.data.mesh.topology.dim
@@ -105,12 +107,23 @@ def read_problem_file(path: Path, comm: MPI.Comm) -> ProblemFile:
         _check_materials(arguments.get("A"), materials, comm)
         _check_overlaps(tables, boundaries)
         with_condition = {name for key in ON_FACETS for name in tables.get(key, ())}
-        check_seams(model.geometry)
-        mesh, notes = cut_at_conditions(model.data, boundaries, with_condition, ())
-        problem = _problem(mesh, arguments, groups)
+        inner = InnerGroups(model, boundaries, with_condition)
+        problem = _problem(inner.data, arguments, groups)
+        wanted = Quantities(problem, materials, boundaries, inner)
+        for name, request in requests.items():
+            wanted.add(name, request)
+    inner.warn_of_unused(wanted.facet_tags)
     files = (mesh_file,) if facets is None else (mesh_file, facets)
     return ProblemFile(
-        problem, materials, boundaries, chosen, stated, {}, {}, files, model.notes + notes
+        problem,
+        materials,
+        boundaries,
+        chosen,
+        stated,
+        wanted.by_name,
+        wanted.descriptions,
+        files,
+        inner.notes,
     )
 
 
