@@ -152,6 +152,16 @@ def test_jumping_values_give_a_converged_estimate_but_no_certificate():
 
 
 @pytest.mark.parallel
+def test_an_infinite_flow_meets_no_tolerance():
+    mesh = box_mesh(2, 4)
+    problem = deq.Problem(mesh, dirichlet={1: 0.0, 4: 1.0}, facet_tags=side_tags(mesh))
+    wanted = {"lid": Flow(4), "both": Flow((1, 4), atol=1e-3), "mean": Mean()}
+    *_, last = deq.adapt(problem, P2, quantities=wanted, rtol=0.5)
+    assert (last.reason, last.excess) == ("infinite", np.inf)
+    assert [key for key, each in last.intervals.items() if "infinite" in each.reason] == ["lid"]
+
+
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("quantities", "message"),
     [(Flow(1), "must be a dict"), ({}, "empty"), ({"a": 1}, "'a' must be"), ({"a": Flow(7)}, "7")],

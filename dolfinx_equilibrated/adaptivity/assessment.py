@@ -12,7 +12,7 @@ from dolfinx_equilibrated.estimation import Bounds
 from dolfinx_equilibrated.estimation.estimate import Appraisal
 from dolfinx_equilibrated.quantities.interval import Interval
 
-Reason = Literal["tolerance", "max_dofs", "max_steps", "resolution", "zero"]
+Reason = Literal["tolerance", "max_dofs", "max_steps", "resolution", "zero", "infinite"]
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,10 @@ _FIRST_DEPTH = 3  # Halvings of the cells at a singular point that need no such 
 _CELLS_PER_HALVING = 2.0  # New cells for each cell at a singular point, with those for conformity.
 _FREE_CELLS = 2000  # So few cells cost less than a step's overhead.
 _RING = 0.15  # The error of a cell next to a singular point's, over theirs, for each degree.
+_POLLUTION = 0.1  # The share of a singular point's squared error that shows in other cells.
+_LEAST_YIELD = (
+    0.7  # The power of a forecast reduction that a step is expected to achieve, at worst.
+)
 _STUCK = 0.8  # The run ends when cells that cannot be split hold this share of the error.
 
 
@@ -34,6 +38,7 @@ class Planner:
     def __init__(self, dim: int, degree: int) -> None:
         self._degree, self._smooth = degree, smooth_rate(dim, degree)
         self._earlier: np.ndarray | None = None
+        self._error = self._promised = 0.0
 
     def refine(self, mesh: Subdivision, squares: np.ndarray, reduction: float, room: float) -> bool:
         """Split cells toward a goal. Collective.
@@ -55,6 +60,7 @@ class Planner:
         if stuck >= _STUCK * error:
             return False
         squares = squares * ~is_stuck
+        reduction **= 1 / self._yield(error)
         goal = max(reduction * error - stuck, stuck * (1 / _STUCK - 1) / 2)
         goal *= _SPARE_CELLS[geometry.dim] ** (1 - self._smooth)
 
@@ -66,7 +72,7 @@ class Planner:
         most = min(room, _MAX_GROWTH) * num_cells
         spare = min(room * num_cells, most + _FREE_CELLS) - num_cells
         halvings = self._halvings(mesh, squares, goal, rates, depths, spare)
-        singular = float(total(comm, squares[halvings > 0].sum()))
+        polluted = _POLLUTION * float(total(comm, squares[halvings > 0].sum()))
         squares = self._grade(mesh, squares, rates, halvings)
 
         forecast = Forecast(comm, squares, self._smooth)
@@ -75,13 +81,21 @@ class Planner:
         if needed > most and needed / _LAST_GROWTH < most < room * num_cells:
             most = needed / _LAST_GROWTH
         # An unresolved singular point pollutes the other cells, so smaller errors mean little.
-        least = _LEAST_GROWTH * num_cells * (singular <= goal or reduction > 0.5)
-        self._spread(mesh, squares, max(goal, singular), least, most)
+        least = _LEAST_GROWTH * num_cells * (polluted <= goal or reduction > 0.5)
+        self._plan = error, self._spread(mesh, squares, max(goal, polluted), least, most)
         return mesh.num_global_cells > num_cells
 
     def follow(self, mesh: Subdivision) -> None:
         """Go on with the mesh that `refine` has made. Collective."""
         self._earlier = mesh.lineage.inherit(self._patches.record.T).T
+        self._error, self._promised = self._plan
+
+    def _yield(self, error: float) -> float:
+        """How much of its forecast the last step achieved. Singular lines and jumps give less."""
+        if not 0 < self._promised < self._error:
+            return 1.0
+        achieved, promised = np.log([error / self._error, self._promised / self._error])
+        return float(np.clip(achieved / promised, _LEAST_YIELD, 1.0))
 
     def _halvings(
         self,
@@ -131,8 +145,8 @@ class Planner:
 
     def _spread(
         self, mesh: Subdivision, squares: np.ndarray, goal: float, least: float, most: float
-    ) -> None:
-        """Split the cells with the largest errors, toward the goal, within two numbers of cells."""
+    ) -> float:
+        """Split cells toward the goal, within two numbers of cells. Returns the error to expect."""
         comm, dim = mesh.coarse.comm, mesh.coarse.dim
         while True:
             forecast = Forecast(comm, squares, self._smooth)
@@ -144,13 +158,13 @@ class Planner:
             # A round bisects up to `dim` times. Those that need the most go first, and alone.
             rounds = -(-int(total(comm, bisections.max(initial=0), MPI.MAX)) // dim)
             if rounds == 0:
-                return
+                return forecast.errors[threshold]
             later = dim * (rounds - 1)
             cells = np.flatnonzero(bisections > later)
             too_fine = mesh.is_too_fine(cells)
             squares[cells[too_fine]], cells = 0.0, cells[~too_fine]
             if rounds == 1:
                 mesh.split(cells, bisections[cells], last=True)
-                return
+                return forecast.errors[threshold]
             parents, shares = mesh.split(cells, bisections[cells] - later)
             squares = squares[parents] * shares**self._smooth

@@ -70,12 +70,13 @@ class QuantityTarget:
 
         excess, ends, to_go = 0.0, set(), {}
         for name, tolerance in self._tolerances.items():
-            excess = max(excess, ratio(widths[name], tolerance.allowed(intervals[name])))
+            width = np.inf if enclosures[name].is_infinite else widths[name]
+            excess = max(excess, ratio(width, tolerance.allowed(intervals[name])))
             ends.add(end := _end(enclosures[name], tolerance, num_dofs))
             if end is None:
                 to_go[name] = max(ratio(widths[name], tolerance.expected(intervals[name])), 1.0)
         if not to_go:
-            order: tuple[Reason, ...] = "resolution", "zero", "tolerance"
+            order: tuple[Reason, ...] = "infinite", "resolution", "zero", "tolerance"
             reason = next(end for end in order if end in ends)
             return Assessment(np.zeros(0), excess, reason=reason, intervals=intervals)
         weights = {name: min(value, _MOST_WEIGHT) for name, value in to_go.items()}
@@ -118,6 +119,8 @@ def _half_width(interval: Interval) -> float:
 def _end(enclosure: Enclosure, tolerance: Tolerance, num_dofs: int) -> Reason | None:
     """Why a quantity needs no finer mesh, if it does not."""
     interval, width = enclosure.interval, _half_width(enclosure.interval)
+    if enclosure.is_infinite:
+        return "infinite"
     if width <= tolerance.allowed(interval):
         return "tolerance"
     is_round_off = width <= _NEAR_ROUND_OFF * enclosure.round_off

@@ -59,19 +59,25 @@ class DirichletValues:
         """The jump at each of `jumps.rim_points` of each facet."""
         return jumps.jumps(self._support.geometry, self._support.facets, self.sample)
 
-    def find_jump(self, u: Polynomial) -> tuple[list[int], np.ndarray] | None:
-        """The tags at all jumps beyond the round-off of a solution, and the largest one's place."""
+    def find_jump(
+        self, u: Polynomial, among: np.ndarray | bool = True
+    ) -> tuple[list[int], np.ndarray] | None:
+        """The tags at all jumps beyond the round-off of a solution, and the largest one's place.
+
+        Only those of `jumps` count that the mask `among` has.
+        """
         geometry, markers = self._support.geometry, self._support.markers
-        arrays = (self.jumps, self.projection.coefficients[0], u[0])
+        jump_at = self.jumps * among
+        arrays = (jump_at, self.projection.coefficients[0], u[0])
         largest = [max(a.max(initial=0.0), -a.min(initial=0.0)) for a in arrays]
         jump, *sizes = total(geometry.comm, largest, MPI.MAX)
         noise = _JUMP * max(sizes) + _LAST_DIGITS * abs(self._offset)
         if jump <= noise:
             return None
         x = locations(geometry, self._support.facets, jumps.rim_points(self._support.dim))
-        places = x[: geometry.dim, (1 - _JUMP) * jump <= self.jumps.T].T.tolist()
+        places = x[: geometry.dim, (1 - _JUMP) * jump <= jump_at.T].T.tolist()
         assert markers is not None
-        touched = set(np.unique(markers[self.jumps.max(axis=0) > noise]).tolist()) - {tags.UNTAGGED}
+        touched = set(np.unique(markers[jump_at.max(axis=0) > noise]).tolist()) - {tags.UNTAGGED}
         all_touched = sorted(set().union(*geometry.comm.allgather(touched)))
         return all_touched, np.array(geometry.comm.allreduce(max(places, default=[]), op=MPI.MAX))
 

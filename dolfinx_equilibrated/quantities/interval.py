@@ -20,6 +20,7 @@ from dolfinx_equilibrated.estimation.approximation import Approximation, approxi
 from dolfinx_equilibrated.estimation.sharpening import norm
 from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials, curls, reacting_fluxes
 from dolfinx_equilibrated.estimation.stand_in import StandIn
+from dolfinx_equilibrated.geometry.places import coordinates
 from dolfinx_equilibrated.geometry.supports import FacetSupport
 from dolfinx_equilibrated.methods import Method
 from dolfinx_equilibrated.problem import Problem
@@ -61,11 +62,13 @@ class Enclosure(NamedTuple):
     Attributes:
         scale: The size that the quantity would have if nothing in it cancelled.
         round_off: The part of the half-width that no refinement reduces.
+        is_infinite: Whether the quantity has no finite value, whatever the interval says.
     """
 
     interval: Interval
     scale: float
     round_off: float
+    is_infinite: bool
 
 
 def quantity_bounds(
@@ -159,13 +162,17 @@ class _Primal:
 
     def enclose(self, functional: Functional) -> Enclosure:
         operator, tally, reason = self._operator, functional.known, functional.reason
-        scale = abs(tally.value())
+        scale, shared_jump = abs(tally.value()), None
         if functional.section is not None:
             scale += _add_section(operator, tally, self._pair, functional.section)
         if functional.dual is not None:
             primal, solution = self._pair, self._approximation.solution(functional.dual)
             if unbounded := self._approximation.unbounded:
                 reason = reason or unbounded.cause
+                at_rim = functional.dual.u_D.jumps > 0.5  # Those values are 0 or 1.
+                if shared_jump := primal.load.u_D.find_jump(self._approximation.w, at_rim):
+                    place = coordinates(shared_jump[1])
+                    reason = f"the flow is infinite, since the Dirichlet values jump at {place}"
             elif unbounded := solution.unbounded:
                 reason = reason or f"the facets touch other Dirichlet facets at {unbounded.place}"
             dual = Pair(solution, *self._spaces, is_solution=True)
@@ -176,9 +183,8 @@ class _Primal:
         round_off += 2 * _EPSILON * abs(value)
         indicators = operator.geometry.cell_function(np.sqrt(tally.errors), "half_width")
         ends = value - (error + round_off), value + (error + round_off)
-        return Enclosure(
-            Interval(value, *ends, reason is None, reason, indicators), scale, round_off
-        )
+        interval = Interval(value, *ends, reason is None, reason, indicators)
+        return Enclosure(interval, scale, round_off, is_infinite=shared_jump is not None)
 
 
 def _add_section(operator: Operator, tally: Tally, primal: Pair, section: FacetSupport) -> float:
