@@ -4,7 +4,6 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
-import dolfinx
 import gmsh
 import numpy as np
 import pytest
@@ -62,7 +61,7 @@ def write_slab(folder, form=(4.1, 0), dim=2, **options):
 
 def corners(mesh, dim, entities):
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    nodes = dolfinx.mesh.entities_to_geometry(mesh, dim, np.asarray(entities, dtype=np.int32))
+    nodes = compat.entity_nodes(mesh, dim, np.asarray(entities, dtype=np.int32))
     return mesh.geometry.x[nodes]
 
 

@@ -5,10 +5,10 @@ import resource
 import pytest
 import ufl
 from cli_cases import shared_folder
-from dolfinx.mesh import entities_to_geometry
 from support import COMM, GHOST_MODES, box_mesh, integrate, side_tags, tag
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.results import checkpoint
 from dolfinx_equilibrated.results.checkpoint import State, read_checkpoint, write_checkpoint
 
@@ -28,7 +28,7 @@ def tagged_simplices(problem):
     mesh, found = problem.mesh, set()
     for tags in (problem.cell_tags, problem.facet_tags):
         mesh.topology.create_connectivity(tags.dim, mesh.topology.dim)
-        corners = mesh.geometry.x[entities_to_geometry(mesh, tags.dim, tags.indices)]
+        corners = mesh.geometry.x[compat.entity_nodes(mesh, tags.dim, tags.indices)]
         found |= {(v, frozenset(map(tuple, x))) for v, x in zip(tags.values, corners, strict=True)}
     return set().union(*COMM.allgather(found))
 

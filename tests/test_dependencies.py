@@ -41,7 +41,8 @@ def test_other_versions_may_try(monkeypatch, version):
 def test_only_core_makes_calls_that_differ_between_versions_or_fill_the_form_cache():
     calls = re.compile(
         r"\.geometry\.(dofmap|cmap)|element\.interpolation_points|cell\.topological_dimension"
-        r"|_cpp_object|dolfinx\.io\.gmsh|create_cell_partitioner|\bfem\.(form|Expression)\("
+        r"|_cpp_object|dolfinx\.io\.gmsh|create_cell_partitioner"
+        r"|entities_to_geometry|\bfem\.(form|Expression)\("
     )
     sources = Path(dependencies.__file__).parents[1].rglob("*.py")
     assert {path.name for path in sources if calls.search(path.read_text())} == {

@@ -12,6 +12,7 @@ from support import COMM, box_mesh, side_tags, tag
 from ufl import dot, dS, ds, dx, grad, inner
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.problem.forms import reading
 from dolfinx_equilibrated.quantities import Flow, Integral
 from scripts import arguments, at, fixed, interpolated, outline
@@ -189,7 +190,7 @@ def dirichlet_area(problem):
     mesh, dim = problem.mesh, tags.dim
     facets = tags.indices[np.isin(tags.values, list(problem.dirichlet))]
     facets = facets[facets < mesh.topology.index_map(dim).size_local]
-    corners = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dim, facets)]
+    corners = mesh.geometry.x[compat.entity_nodes(mesh, dim, facets)]
     edges = corners[:, 1:] - corners[:, :1]
     return COMM.allreduce(np.sqrt(np.linalg.det(edges @ edges.mT)).sum() / dim)
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
-from dolfinx.mesh import entities_to_geometry
 
 from dolfinx_equilibrated import Problem
+from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.results.cellwise import owned_nodes
 from dolfinx_equilibrated.results.files import Record
 
@@ -34,7 +34,7 @@ def _fingerprint(problem: Problem) -> str:
             mesh.topology.create_connectivity(tags.dim, tdim)
             mesh.topology.create_connectivity(tdim, tags.dim)
             owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
-            nodes = entities_to_geometry(mesh, tags.dim, tags.indices[owned])
+            nodes = compat.entity_nodes(mesh, tags.dim, tags.indices[owned])
             values = tags.values[owned].astype(np.uint64)
             result += int(_mixed(_hashes(mesh.geometry.x[nodes]) + values).sum())
     return f"{mesh.comm.allreduce(result) % 2**64:016x}"

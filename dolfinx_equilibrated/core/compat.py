@@ -71,6 +71,15 @@ def coordinate_element(mesh: Mesh) -> fem.CoordinateElement:
     return mesh.geometry.cmaps[0] if DOLFINX >= (0, 11) else mesh.geometry.cmap
 
 
+def entity_nodes(mesh: Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
+    """Return each entity's rows of `mesh.geometry.x`, as `entities_to_geometry` does."""
+    if len(entities):
+        return dolfinx.mesh.entities_to_geometry(mesh, dim, entities)
+    # DOLFINx 0.9 would divide by zero, which kills the process.
+    layout = coordinate_element(mesh).create_dof_layout()
+    return np.zeros((0, len(layout.entity_closure_dofs(dim, 0))), dtype=np.int32)
+
+
 def topological_dimension(cell: ufl.AbstractCell) -> int:
     """Return the dimension of a UFL cell."""
     dim = cell.topological_dimension

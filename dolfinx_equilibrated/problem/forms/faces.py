@@ -9,6 +9,7 @@ import dolfinx.mesh
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.core.parallel import Halo, total
 from dolfinx_equilibrated.geometry.entities import MeshEntities
 
@@ -116,7 +117,7 @@ class Faces:
     def _directions(self) -> np.ndarray:
         """Each facet's unit tangent in 2D, or its unit normal in 3D, with either sign."""
         mesh, dim = self._entities.mesh, self._entities.dim
-        nodes = dolfinx.mesh.entities_to_geometry(mesh, dim - 1, self.facets)
+        nodes = compat.entity_nodes(mesh, dim - 1, self.facets)
         edges = mesh.geometry.x[nodes[:, 1:dim]] - mesh.geometry.x[nodes[:, :1]]
         directions = edges[:, 0] if dim == 2 else np.cross(edges[:, 0], edges[:, 1])
         lengths = np.linalg.norm(directions, axis=1, keepdims=True)
