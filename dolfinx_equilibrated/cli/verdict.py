@@ -12,6 +12,7 @@ _STOPS = {
     "max_steps": "it stopped at the limit on steps",
     "resolution": "round-off keeps the error from falling further",
     "zero": "a quantity cannot be told from zero",
+    "infinite": "a flow is infinite",
 }
 
 
