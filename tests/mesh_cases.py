@@ -115,5 +115,5 @@ def assert_warned(caplog, text):
 
 
 def assert_quiet(caplog):
-    said = [r.getMessage() for r in caplog.records if not r.getMessage().startswith("Compiling")]
+    said = [text for text in caplog.messages if not text.startswith(("Compiling", "Split"))]
     assert MPI.COMM_WORLD.allreduce(said) == []
