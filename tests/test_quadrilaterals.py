@@ -241,3 +241,15 @@ def test_adapt_takes_quantities_on_the_users_mesh(waves):
     *_, last = deq.adapt(waves.problem, deq.Lagrange(2), quantities=wanted)
     assert last.certified
     assert last.intervals["sum"].lower <= (1 - np.cos(2)) / 2 <= last.intervals["sum"].upper
+
+
+def test_the_solution_is_written_on_the_split_mesh(waves, tmp_path):
+    pyvista = pytest.importorskip("pyvista")
+    estimate = deq.estimate(waves.problem, waves.uh)
+    deq.io.write_solution(tmp_path / "u.vtu", waves.problem, waves.uh, estimate)
+    grid = pyvista.read(tmp_path / "u.vtu")
+    x, y, _ = grid.points.T
+    np.testing.assert_allclose(grid["solution"], np.sin(2 * x) * np.exp(y), atol=0.1)
+    np.testing.assert_allclose(
+        np.sort(grid["indicators"])[::2], np.sort(owned(estimate.indicators))
+    )

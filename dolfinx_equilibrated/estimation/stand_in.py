@@ -38,6 +38,7 @@ class StandIn:
 
     Attributes:
         companion: The problem on simplices.
+        exact: The very same function on its mesh.
         is_cut: Whether the solution is on quadrilaterals or hexahedra. Otherwise the companion's
             mesh holds it with the same element, and it may solve one of the package's methods.
         method: The given method on the companion's mesh, if the solution can be one of it.
@@ -61,7 +62,7 @@ class StandIn:
                 f"{_MAX_EXACT_DEGREE // split.dim}."
             )
         split.check_function(uh, "uh")
-        self._exact = uh if is_there else self._interpolant(None)
+        self.exact = uh if is_there else self._interpolant(None)
 
     @classmethod
     def of(cls, problem: Problem, uh: fem.Function, method: Method | None) -> "StandIn | None":
@@ -71,13 +72,13 @@ class StandIn:
 
     def function(self) -> fem.Function:
         """The solution itself, or on cut cells an interpolant that is near it."""
-        return self._interpolant(self._degrees()[0]) if self.is_cut else self._exact
+        return self._interpolant(self._degrees()[0]) if self.is_cut else self.exact
 
     def bounds(self, bound: Assess[Bounds], share: float | None = None) -> Bounds:
         """The bounds, with indicators on the user's cells. Splitting may add this share to them."""
         problem = self.companion.problem
         if not self.is_cut:
-            found = bound(problem, self._exact, self.method)
+            found = bound(problem, self.exact, self.method)
             return replace(found, indicators=self._split.root_sum_squares(found.indicators))
         found, distances = self._near(
             lambda w: bound(problem, w, None), lambda found: (share or _CLOSE_ENOUGH) * found.upper
@@ -97,7 +98,7 @@ class StandIn:
     def estimate(self, estimate: "Assess[Estimate]") -> "Estimate":
         """The estimate, with indicators on the user's cells."""
         if not self.is_cut:
-            found = estimate(self.companion.problem, self._exact, self.method)
+            found = estimate(self.companion.problem, self.exact, self.method)
         elif is_continuous(self._uh):
             found = self._near(
                 lambda w: self._compared(w, estimate), lambda found: _CLOSE_ENOUGH * found.eta
@@ -165,10 +166,10 @@ class StandIn:
 
     def _distances(self, w: fem.Function) -> np.ndarray:
         """On each simplex, a bound on the energy norm of the solution less w."""
-        own, exact = (f.ufl_element().embedded_superdegree for f in (w, self._exact))
+        own, exact = (f.ufl_element().embedded_superdegree for f in (w, self.exact))
         if own >= exact:
             return np.zeros(self._sampler.geometry.num_cells)
-        gap = self._coefficients(self._exact, exact)
+        gap = self._coefficients(self.exact, exact)
         near = self._coefficients(w, own)
         gap[: len(near)] -= near
         return np.sqrt(sum(term.energy_bound(gap) for term in self._sampler.operator(own).terms))

@@ -15,8 +15,11 @@ from dolfinx import fem
 
 from dolfinx_equilibrated.core.parallel import refuse
 from dolfinx_equilibrated.estimation import Bounds, Estimate
+from dolfinx_equilibrated.estimation.stand_in import StandIn
+from dolfinx_equilibrated.geometry.splitting import needs_split
 from dolfinx_equilibrated.methods.polynomials import owned_values
 from dolfinx_equilibrated.problem import Problem
+from dolfinx_equilibrated.problem.carrier import Carrier
 from dolfinx_equilibrated.results.cellwise import Field, SeparateCells, degree_of, owned_tags
 from dolfinx_equilibrated.results.files import PathLike, Piece, write_side_by_side
 
@@ -51,7 +54,8 @@ def write_solution(
 
     It holds `solution`, `flux` and `gradient` as point data, and `material`, `indicators`,
     `flux_indicators`, `gradient_indicators` and, with bounds, `bound_indicators` as cell data.
-    Curved cells are written as curved.
+    Curved cells are written as curved. Quadrilaterals and hexahedra are written as the simplices
+    that they were split into, each with the indicators of its whole cell.
 
     Args:
         path: The file.
@@ -61,7 +65,6 @@ def write_solution(
         bounds: What `error_bounds` returned for `uh`, if anything.
         overwrite: Whether an existing file may be replaced.
     """
-    mesh = problem.mesh
     if Path(path).suffix.lower() != ".vtu":
         raise ValueError(f"ParaView would not know the format of {path}: end its name with .vtu.")
     fields = {"solution": uh, "flux": estimate.flux, "gradient": estimate.gradient}
@@ -69,6 +72,11 @@ def write_solution(
     indicators = {name: getattr(estimate, name) for name in names}
     if bounds is not None:
         indicators["bound_indicators"] = bounds.indicators
+    if needs_split(problem.mesh) and (stand_in := StandIn.of(problem, uh, None)):
+        problem, fields["solution"] = stand_in.companion.problem, stand_in.exact
+        carry = Carrier(stand_in.companion.split)
+        indicators = {name: carry(each) for name, each in indicators.items()}
+    mesh = problem.mesh
     functions = (*fields.values(), *indicators.values())
     refuse(
         mesh.comm,
