@@ -4,7 +4,7 @@ import gmsh
 import numpy as np
 import pytest
 from mesh_cases import assert_quiet, assert_warned, gmsh_file
-from support import box_arrays, box_mesh, build_mesh
+from support import box_arrays, box_mesh, build_mesh, tag
 
 import dolfinx_equilibrated as deq
 
@@ -88,4 +88,15 @@ def test_a_hanging_vertex_within_one_piece(caplog):
 def test_narrow_gaps_and_thin_layers_are_no_seams(caplog, dim):
     deq.Problem(two_boxes(dim, (2, 2), gap=0.002))
     deq.Problem(box_mesh(dim, 1, size=np.array([1e-6, 1, 1])[:dim]))
+    assert_quiet(caplog)
+
+
+@pytest.mark.parallel
+def test_a_crack_with_a_tag_and_a_condition_is_meant(caplog):
+    points = [[0, 0], [1, 0], [0, 1], [1, 0], [0, 1], [1, 1]]
+    mesh = build_mesh(points, [[0, 1, 2], [3, 4, 5]])
+    crack = tag(mesh, 1, {5: lambda x: np.isclose(x[0], x[1])})
+    finer = deq.refine(deq.Problem(mesh, neumann={5: 0.0}, facet_tags=crack))
+    deq.Problem(finer.mesh)
+    deq.benchmarks.slit()
     assert_quiet(caplog)

@@ -8,6 +8,7 @@ from scipy.special import hyp2f1
 from dolfinx_equilibrated.benchmarks.benchmark import Benchmark, radius
 from dolfinx_equilibrated.benchmarks.meshes import boundary_tags, grid, sector
 from dolfinx_equilibrated.benchmarks.polar import harmonic, harmonic_gradient, polar_angle
+from dolfinx_equilibrated.geometry.seams import accept_seams
 from dolfinx_equilibrated.problem import Problem
 
 
@@ -51,6 +52,7 @@ def reentrant_corner(comm: MPI.Comm = MPI.COMM_WORLD, angle: float = 1.5 * np.pi
         return exponent * polar_angle(x, cut=angle / 2 - np.pi) - np.pi / 2
 
     mesh = sector(comm, angle)
+    accept_seams(mesh)  # At 2π the corner is a slit.
     problem = Problem(
         mesh, dirichlet=lambda x: harmonic(x, exponent, argument(x)), facet_tags=boundary_tags(mesh)
     )

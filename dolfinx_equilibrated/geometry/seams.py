@@ -25,9 +25,9 @@ logger = logging.getLogger(__name__)
 _TOUCHING = 1e-3
 # How many of the facets with the nearest centres may be the one that a centre lies on.
 _CANDIDATES = 3
-# Facets that face each other differ in the sign of their normal along this direction, which is
-# unlikely to lie in a facet of any mesh.
-_SKEW = np.array([1, np.e, np.pi])
+# Facets face each other if their normals are opposite to within this angle, in radians.
+_FACING = 0.05
+_LIKE_SIZE = 8  # A ratio.
 
 _accepted: WeakSet[Mesh] = WeakSet()
 
@@ -106,7 +106,7 @@ class _Boundary:
         self._origins = corners[:, 0]
         self.centres = corners[:, :-1].mean(axis=1)
         edges = corners[:, 1:] - corners[:, :1]
-        self._reach = 2 * np.abs(edges[:, :-1]).max(initial=0) * np.sqrt(corners.shape[2])
+        self._radii = np.linalg.norm(corners[:, :-1] - self.centres[:, None], axis=2).max(axis=1)
         gradients = np.linalg.inv(edges).mT
         self._gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
         self._slopes = np.linalg.norm(self._gradients, axis=2)
@@ -116,7 +116,7 @@ class _Boundary:
     def touching(self) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of facets that face each other, where the first one's centre lies on the second."""
         first, second = self._candidates()
-        facing = np.einsum("nx,nx->n", self._normals[first], self._normals[second]) < _TOUCHING - 1
+        facing = np.linalg.norm(self._normals[first] + self._normals[second], axis=1) < _FACING
         first, second = first[facing], second[facing]
         offsets = self.centres[first] - self._origins[second]
         barycentric = np.einsum("nvx,nx->nv", self._gradients[second], offsets)
@@ -129,14 +129,18 @@ class _Boundary:
     def _candidates(self) -> np.ndarray:
         from scipy.spatial import KDTree
 
-        is_front = self._normals @ _SKEW[: self._normals.shape[1]] > 0
-        halves = np.flatnonzero(is_front), np.flatnonzero(~is_front)
+        # Facets of like size are searched together, which keeps each search short. The normal
+        # counts as part of the position, so that only facets that face each other are near.
+        sizes = np.ceil(np.log(self._radii) / np.log(_LIKE_SIZE))
         pairs = [np.empty((2, 0), dtype=int)]
-        for asking, asked in (halves, halves[::-1]) if all(map(len, halves)) else ():
-            tree = KDTree(self.centres[asked], balanced_tree=False)
+        for size in np.unique(sizes):
+            asked = np.flatnonzero(sizes == size)
+            reach = self._radii[asked].max()
+            arrows = self._normals * reach / _FACING
+            tree = KDTree(np.hstack([self.centres, arrows])[asked], balanced_tree=False)
             _, near = tree.query(
-                self.centres[asking], _CANDIDATES, distance_upper_bound=self._reach
+                np.hstack([self.centres, -arrows]), _CANDIDATES, distance_upper_bound=1.5 * reach
             )
             rows, columns = np.nonzero(near < len(asked))
-            pairs.append(np.stack([asking[rows], asked[near[rows, columns]]]))
+            pairs.append(np.stack([rows, asked[near[rows, columns]]]))
         return np.concatenate(pairs, axis=1)

@@ -14,7 +14,7 @@ from dolfinx_equilibrated.core.parallel import refuse, total
 from dolfinx_equilibrated.geometry import tags
 from dolfinx_equilibrated.geometry.cells import geometry_of
 from dolfinx_equilibrated.geometry.parts import markers_and_parts
-from dolfinx_equilibrated.geometry.seams import check_seams
+from dolfinx_equilibrated.geometry.seams import accept_seams, check_seams
 from dolfinx_equilibrated.geometry.supports import CellSupport, Support
 from dolfinx_equilibrated.problem import pieces
 from dolfinx_equilibrated.problem.boundary import Boundary
@@ -79,6 +79,8 @@ class Sampler:
             check_seams(geometry, self.facet_markers, self.boundary.named)
             self.operator(1)
             self._try_load()
+        else:
+            accept_seams(mesh)
 
     def _read(self, name: str, field: Field, given: Argument) -> None:
         support: Support = self.cells
