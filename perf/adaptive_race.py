@@ -3,9 +3,11 @@
 import tempfile
 from pathlib import Path
 
+from mpi4py import MPI
+
+import dolfinx.mesh
 import numpy as np
 from adaptive_runs import timed_run
-from dolfinx.mesh import entities_to_geometry
 from patches import PEER
 from timing import in_new_process, table
 
@@ -16,7 +18,7 @@ def save_model(path, problem, **more):
     mesh, dim = problem.mesh, problem.mesh.topology.dim
     mesh.topology.create_connectivity(dim, dim)
     for kind, tags in (("cell", problem.cell_tags), ("facet", problem.facet_tags)):
-        more[f"{kind}s"] = entities_to_geometry(mesh, tags.dim, tags.indices)
+        more[f"{kind}s"] = dolfinx.mesh.entities_to_geometry(mesh, tags.dim, tags.indices)
         more[f"{kind}_tags"] = tags.values
     robin = [(tag, *pair) for tag, pair in problem.robin.items()]
     np.savez(path, points=mesh.geometry.x[:, :dim], A=list(problem.A.items()), robin=robin, **more)
@@ -24,7 +26,7 @@ def save_model(path, problem, **more):
 
 def race():
     def row(case, rtol):
-        reference, method = deq.benchmarks.reference(case), deq.Lagrange(2)
+        reference, method = deq.benchmarks.reference(case, MPI.COMM_SELF), deq.Lagrange(2)
         problem, flow = reference.problem, {"flow": reference.quantities["flow"]}
         seconds, _, last = timed_run(problem, method, quantities=flow, rtol=rtol)
         ours = [case, f"{rtol:.0e}", seconds, last.index + 1, f"{last.num_dofs:,}"]

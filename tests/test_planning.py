@@ -37,6 +37,12 @@ def test_long_steps_are_few_and_waste_little(benchmark, method, rtol):
     assert long.num_dofs < 1.5 * short.num_dofs
 
 
+@pytest.mark.parametrize(("degree", "rtol", "most"), [(1, 0.25, 5_000), (3, 0.03, 10_000)])
+def test_long_steps_neither_creep_nor_overshoot_at_a_strong_singularity(degree, rtol, most):
+    *_, last = deq.adapt(benchmarks.kellogg(COMM).problem, Nonconforming(degree), rtol=rtol)
+    assert last.certified and last.index < 7 and last.num_dofs < most
+
+
 def test_long_steps_resolve_a_strong_singularity_first():
     kellogg = benchmarks.kellogg(COMM)
     *_, last = deq.adapt(kellogg.problem, Lagrange(2), rtol=0.01)

@@ -25,7 +25,8 @@ _FIRST_DEPTH = 3  # Halvings of the cells at a singular point that need no such 
 _CELLS_PER_HALVING = 2.0  # New cells for each cell at a singular point, with those for conformity.
 _FREE_CELLS = 2000  # So few cells cost less than a step's overhead.
 _RING = 0.15  # The error of a cell next to a singular point's, over theirs, for each degree.
-_POLLUTION = 0.1  # The share of a singular point's squared error that shows in other cells.
+_SINGULAR_SHARE = 0.1  # The most of the last mesh's squared error to leave at singular points.
+_POLLUTION = 3.0  # The squared error that a singular point may cause elsewhere, over its own.
 _LEAST_YIELD = (
     0.7  # The power of a forecast reduction that a step is expected to achieve, at worst.
 )
@@ -113,6 +114,8 @@ class Planner:
         tips = np.flatnonzero(rates)
         # The slower the rate, the less a halving gains, and the more error it is best to leave.
         enough = threshold * patches.num_cells[tips] / rates[tips]
+        num_points = float(total(comm, np.sum(1 / patches.num_cells[tips])))
+        enough = np.minimum(enough, _SINGULAR_SHARE * goal / max(num_points, 1.0))
         needed = (patches.record[0, tips] - np.log2(enough)) / (dim * rates[tips])
         halvings = np.zeros(len(squares))
         halvings[tips] = np.clip(needed, 0, _FIRST_DEPTH + _TRUST * depths[tips] / dim)
