@@ -25,6 +25,7 @@ JIT_OPTIONS := $(VENV)/config/dolfinx/dolfinx_jit_options.json
 
 demo: setup
 	$(RUN) python demos/kellogg.py
+	$(RUN) python -m dolfinx_equilibrated run dolfinx_equilibrated/examples/roof/roof.toml --overwrite
 
 test: lint docs test-serial test-parallel
 

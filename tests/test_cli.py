@@ -28,7 +28,7 @@ def test_layers_in_series_give_their_flux(folder, command, method):
     fluxes = {flux["name"]: flux["outward_flux"] for flux in summary["boundaries"]}
     assert fluxes == pytest.approx({"left": -1.5, "right": 1.5, "top": 0}, abs=1e-9)
     assert summary["energy_norm"] ** 2 == pytest.approx(1.5)
-    assert re.search(r"left +-1.5 .*\n +right +1.5 ", shown)
+    assert re.search(r"left +-1.50000000\d* ± .*\n +right +1.50000000\d* ± ", shown)
     assert re.search(r"any other boundary +no flux", shown)
     assert "\x1b" not in shown
 

@@ -1,12 +1,28 @@
 """What a run tells its user: intervals, warnings, dead ends, and the report that holds them."""
 
+import csv
+import re
 from html.parser import HTMLParser
+from pathlib import Path
 
+import numpy as np
 import pytest
-from cli_cases import NAMES, TORSION, write_case
-from cli_support import COMM, RESULTS, RUN, column, contents, read
+from cli_cases import LAYERS, NAMES, TORSION, write_case
+from cli_support import COMM, RESULTS, ROOT, RUN, column, contents, read
+
+from dolfinx_equilibrated.cli.examples import EXAMPLES
 
 HEAD = 'version = 1\nmesh = "square.msh"\n'
+# u = cosh(x) solves this, and each term of the equation is needed for that.
+ALL_TERMS = f"""{HEAD}A = "1 + y"
+c = "1 + y"
+[robin]
+right = {{coefficient = "1 + y", value = "exp(1)"}}
+[quantities]
+out = {{flow = "right"}}
+steel = {{mean = "steel"}}
+"""
+EXACT = {"out": -1.5 * np.sinh(1), "steel": 2 * (np.sinh(1) - np.sinh(0.5))}
 
 
 class Page(HTMLParser):
@@ -28,33 +44,89 @@ def boundaries(results=RESULTS):
 
 
 @pytest.mark.parallel
+def test_quantities_set_the_goal_and_such_a_run_resumes(folder, command):
+    write_case(folder, ALL_TERMS)
+    shown = command(RUN + "--rtol 1e-11 --theta 0.3 --max-steps 2", expected=3)
+    assert "Lagrange(2)" in shown and len(re.findall(r"(?m)^ +[01] .* ± .* ± ", shown)) == 2
+    first = read("history.json")["steps"][0]
+    assert "for each quantity" in command(RUN + "--resume --rtol 2e-9 --max-steps 30")
+    summary, steps = read("summary.json"), read("history.json")["steps"]
+    assert summary["certified"] and steps[0] == first
+    for name, exact in EXACT.items():
+        for intervals in (summary["quantities"], *column("quantities")):
+            assert intervals[name]["lower"] <= exact <= intervals[name]["upper"]
+        assert summary["quantities"][name]["value"] == pytest.approx(exact, rel=1e-8)
+    with open(RESULTS / "history.csv") as file:
+        assert float(next(csv.DictReader(file))["out.upper"]) == first["quantities"]["out"]["upper"]
+
+    for old, new, key in (('c = "1', 'c = "2', "c"), ("exp(1)", "exp(2)", "robin")):
+        write_case(folder, ALL_TERMS.replace(old, new))
+        assert f"differs in {key}." in command(RUN + "--resume", expected=2)
+    write_case(folder, ALL_TERMS.replace('flow = "right"', 'flow = "left"'))
+    command(RUN + "--resume --atol 1e-3")
+    assert list(column("quantities")[0]) == ["steel"]
+
+
+@pytest.mark.parallel
+def test_every_run_bounds_its_flows(folder, command):
+    write_case(folder, HEAD + 'A = 2\nf = "12 * x"\n[dirichlet]\nleft = 0\nright = 0')  # u = x - x³
+    shown = command(RUN + "--rtol 0.3")
+    assert "the error in the energy norm is at most" in shown
+    flows = boundaries()
+    for name, exact in {"left": 2, "right": 4, "top": 0}.items():
+        assert flows[name]["guaranteed"] and flows[name]["lower"] <= exact <= flows[name]["upper"]
+        assert flows[name]["lower"] <= flows[name]["outward_flux"] <= flows[name]["upper"]
+    assert sum(flow["outward_flux"] for flow in flows.values()) == pytest.approx(6, abs=1e-9)
+    values = [flows["top"][name] for name in ("least", "mean", "greatest")]
+    assert values == pytest.approx([0, 1 / 4, 2 / 27**0.5], abs=0.06)
+
+
+@pytest.mark.parallel
 def test_the_report_has_the_facts_and_keeps_names_as_text(folder, command):
     name = "<script>alert(1)</script>&amp;"
-    write_case(folder, HEAD + "A = 1\n[dirichlet]\nleft = 1\n2 = 0", names=NAMES | {(1, 2): name})
+    write_case(folder, HEAD + "[dirichlet]\nleft = 1\n2 = 0", names=NAMES | {(1, 2): name})
     shown = command(RUN)
     summary, page = read("summary.json"), Page()
     assert "script" not in page.tags and name in page.text
+    assert any("[A]" in warning for warning in summary["warnings"])
     for warning in summary["warnings"]:
         assert warning in page.text and (COMM.rank or shown.count(warning) == 1)
-    order = [summary["verdict"], *summary["assumptions"], "grès fin", "u = 1", "Convergence"]
+    order = [summary["verdict"], *summary["assumptions"], "first mesh 32", "u = 1", "Convergence"]
     assert sorted(order, key=page.text.index) == order
     assert [m["size"] for m in summary["model"]["materials"]] == pytest.approx([0.5, 0.5])
 
 
 def test_a_finished_run_keeps_its_pictures_only_while_they_hold(folder, command):
     pytest.importorskip("pyvista")
-    write_case(folder, TORSION)
+    write_case(folder, ALL_TERMS)
     command("run problem.toml")
     pictures = {path: data for path, data in contents().items() if path.suffix == ".png"}
     command(RUN + "--resume")
-    assert len(pictures) == 6 and pictures.items() <= contents().items()
-    assert [source[:15] for source in Page().sources] == ["data:image/png;"] * 6
-    command(RUN + "--resume --rtol 0.02")
+    assert len(pictures) == 7 and pictures.items() <= contents().items()
+    assert [source[:15] for source in Page().sources] == ["data:image/png;"] * 7
+    command(RUN + "--resume --rtol 1e-8")
     assert not list(RESULTS.glob("*.png")) and not Page().sources
 
 
-def test_a_constant_solution_is_called_that(folder, command):
-    write_case(folder, f"{HEAD}A = 3\n[dirichlet]\nleft = 20\nright = 20")
+@pytest.mark.parallel
+def test_jumping_values_give_a_solution_that_is_not_certified(folder, command):
+    write_case(folder, HEAD + "A = 1\n[dirichlet]\ntop = 1\nleft = 0")
+    shown = command(RUN, expected=3)
+    (message,) = [line for line in shown.splitlines() if "jump" in line]
+    assert all(word in message for word in ("'top'", "'left'", "(0, 1)"))
+    summary = read("summary.json")
+    assert (summary["reason"], summary["certified"], summary["upper"]) == ("unbounded", False, None)
+    assert summary["step"] < 15 and "Certified" not in shown
+    # By symmetry, u = 1/2 on the diagonal.
+    assert boundaries()["right"]["least"] == pytest.approx(0.5, abs=0.03)
+    assert not boundaries()["top"]["guaranteed"]
+
+
+@pytest.mark.parametrize("goal", ["", '[quantities]\nout = {flow = "left"}'])
+@pytest.mark.parametrize("condition", ["dirichlet", "robin"])
+def test_a_constant_solution_is_called_that(folder, command, condition, goal):
+    value = "20" if condition == "dirichlet" else "{resistance = 0.1, value = 20}"
+    write_case(folder, f"{HEAD}A = 3\n[{condition}]\nleft = {value}\nright = {value}\n{goal}")
     shown = command(RUN)
     assert "The solution is constant, u = 20," in shown and "between" not in shown
     assert column("step") == [0]
@@ -64,3 +136,52 @@ def test_a_cap_suggests_what_would_help(folder, command):
     write_case(folder, TORSION)
     shown = command(RUN + "--rtol 0.01 --max-dofs 500", expected=3)
     assert "larger --max-dofs" in shown and "--method lagrange --degree 2" in shown
+
+
+def test_with_quantities_the_nonconforming_method_keeps_its_degree(folder, command):
+    write_case(folder, LAYERS + '[quantities]\nout = {flow = "right"}')
+    command(RUN + "--method nonconforming")
+    assert read("summary.json")["settings"]["degree"] == 1
+
+
+# The standard's values with its tolerances, and the formula for eccentric cylinders.
+REFERENCES = {
+    "roof": ("loss", pytest.approx(9.491448, rel=1e-5)),
+    "bar": ("loss", pytest.approx(0.540, rel=0.01)),
+    "capacitor": (
+        "capacitance",
+        pytest.approx(2 * np.pi * 2.25 * 8.8541878e-12 / np.arccosh(23.25 / 15), rel=2e-5, abs=0),
+    ),
+    "dam": ("uplift", pytest.approx(3.5, abs=1)),
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_shipped_examples_are_clean_and_right(command, name):
+    shown = command(f"example {name}")
+    assert {path.suffix for path in Path(name).iterdir()} == {".geo", ".msh", ".toml"}
+    command(shown.split("dolfinx-equilibrated ")[1] + " --no-pictures")
+    summary, (quantity, reference) = read("summary.json", Path("results", name)), REFERENCES[name]
+    assert summary["certified"] and summary["warnings"] == []
+    assert summary["quantities"][quantity]["value"] == reference
+
+
+@pytest.mark.parallel
+def test_copying_an_example_replaces_no_work(command):
+    assert all(name in command("example") for name in EXAMPLES)
+    assert "Did you mean 'roof'" in command("example rof", expected=2)
+    command("example dam")
+    command("example dam")
+    Path("dam/dam.toml").write_text("mine")
+    assert "--overwrite" in command("example dam", expected=2)
+    assert Path("dam/dam.toml").read_text() == "mine"
+
+
+def test_the_manual_quotes_the_roof_and_its_commands_run_twice(command):
+    page = (ROOT / "docs/first-model.md").read_text()
+    command("example roof")
+    for suffix, language in (("toml", "toml"), ("geo", "cpp")):
+        for block in re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL):
+            assert block in Path(f"roof/roof.{suffix}").read_text()
+    for line in 2 * re.findall(r"(?m)^dolfinx-equilibrated (.*)", page):
+        command(line + " --no-pictures" * line.startswith("run"))

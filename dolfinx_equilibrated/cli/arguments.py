@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from dolfinx_equilibrated import __version__
+from dolfinx_equilibrated.cli.examples import EXAMPLES
 from dolfinx_equilibrated.cli.jobs import BENCHMARKS
-from dolfinx_equilibrated.problemfiles.settings import SETTINGS, checked
+from dolfinx_equilibrated.problemfiles.settings import SETTINGS, WITH_QUANTITIES, checked
 
 _NAME = "dolfinx-equilibrated"
 _EXIT_CODES = "exit codes: 0 goal met, 1 failed, 2 bad input, 3 results written but goal not met"
@@ -30,7 +31,7 @@ def parse(argv: Sequence[str] | None, silent: bool) -> argparse.Namespace:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=_NAME,
-        description="Solve -div(A grad u) = f, and refine the mesh until a guaranteed bound "
+        description="Solve -div(A grad u) + c u = f, and refine the mesh until a guaranteed bound "
         "on the error meets the tolerance. It runs the same under mpirun.",
         epilog=_EXIT_CODES,
         allow_abbrev=False,
@@ -46,12 +47,18 @@ def _parser() -> argparse.ArgumentParser:
         )
         command.add_argument("source", metavar=source, help=meaning)
         _add_options(command)
+    summary = "copy a worked model to start from, or list them"
+    example = commands.add_parser("example", help=summary, description=summary, allow_abbrev=False)
+    example.add_argument("source", nargs="?", metavar="NAME", help=", ".join(EXAMPLES))
+    example.add_argument("--output", type=Path, metavar="FOLDER", help="where to (default: NAME)")
+    example.add_argument("--overwrite", action="store_true", help="replace files that differ")
     return parser
 
 
 def _add_options(command: argparse.ArgumentParser) -> None:
     for name, setting in SETTINGS.items():
-        default = "" if setting.default is None else f" (default: {setting.default})"
+        other = f"; with quantities, {WITH_QUANTITIES[name]}" if name in WITH_QUANTITIES else ""
+        default = "" if setting.default is None else f" (default: {setting.default}{other})"
         command.add_argument(
             "--" + name.replace("_", "-"),
             type=partial(_setting, name),

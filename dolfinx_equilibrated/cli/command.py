@@ -11,7 +11,7 @@ from enum import IntEnum
 from mpi4py import MPI
 
 from dolfinx_equilibrated import ConvergenceError, EquilibrationError
-from dolfinx_equilibrated.cli import jobs
+from dolfinx_equilibrated.cli import examples, jobs
 from dolfinx_equilibrated.cli.arguments import parse
 from dolfinx_equilibrated.cli.folder import ResultsFolder
 from dolfinx_equilibrated.cli.journal import Journal
@@ -45,6 +45,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         interrupts.raise_as_usual()
         terminal = Terminal(comm)
+        if arguments.command == "example":
+            terminal.say(
+                *examples.copy(arguments.source, arguments.output, arguments.overwrite, comm)
+            )
+            return 0
         with terminal, Journal(terminal) as journal, ExitStack() as cleanup:
             load = jobs.from_file if arguments.command == "run" else jobs.from_benchmark
             job = load(arguments.source, comm)

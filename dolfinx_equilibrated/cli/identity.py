@@ -6,14 +6,16 @@ import numpy as np
 
 from dolfinx_equilibrated import Problem
 from dolfinx_equilibrated.core import compat
+from dolfinx_equilibrated.problem.fields import FIELDS
 from dolfinx_equilibrated.results.cellwise import owned_nodes
 from dolfinx_equilibrated.results.files import Record
 
 
 def identity_of(problem: Problem) -> Record:
     """Return a hash of the mesh, and the data of a problem file in JSON's types. Collective."""
-    data = {key: _plain(getattr(problem, key)) for key in ("A", "f", "dirichlet", "neumann")}
-    return {"mesh": _fingerprint(problem), **data}
+    data = {key: _plain(getattr(problem, key)) for key in FIELDS}
+    # A checkpoint of version 1 has no entry for c, which counts as None.
+    return {"mesh": _fingerprint(problem), **data, "c": data["c"] or None}
 
 
 def _plain(value: object) -> object:

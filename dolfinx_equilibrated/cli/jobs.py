@@ -16,6 +16,7 @@ from dolfinx_equilibrated.core.names import quoted, suggestion
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.problemfiles.groups import Groups
 from dolfinx_equilibrated.problemfiles.read import read_problem_file
+from dolfinx_equilibrated.quantities import Quantity
 from dolfinx_equilibrated.results.files import Record
 from dolfinx_equilibrated.results.parts import Group, Parts
 
@@ -50,7 +51,7 @@ class Job:
     materials: Sequence[Group] = ()
     settings: Record = field(default_factory=dict)
     stated: Record = field(default_factory=dict)
-    quantities: Mapping[str, object] = field(default_factory=dict)
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
     descriptions: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
     files: Sequence[Path] = ()

@@ -11,10 +11,12 @@ import numpy as np
 from dolfinx_equilibrated import __version__
 from dolfinx_equilibrated.cli.jobs import Job
 from dolfinx_equilibrated.core.parallel import together
+from dolfinx_equilibrated.problem.fields import FIELDS
 from dolfinx_equilibrated.results.files import Record
 from dolfinx_equilibrated.results.parts import Parts
 
-_ON_CELLS, _ON_FACETS = ("A", "f"), ("dirichlet", "neumann")
+_ON_CELLS = [key for key, field in FIELDS.items() if not field.on_facets]
+_ON_FACETS = [key for key, field in FIELDS.items() if field.on_facets]
 
 
 def describe(job: Job) -> Record:

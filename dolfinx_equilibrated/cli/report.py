@@ -18,8 +18,8 @@ _PNG_WIDTH = slice(16, 20)  # the bytes that hold it
 _CSS_PIXELS_PER_INCH = 96
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _EQUATION = (
-    "The equation is -div(A grad u) = f, with the conductivity A and the source f. "
-    "Where f is not listed, it is zero. The flux is -A grad u."
+    "The equation is -div(A grad u) + c u = f, with the conductivity A and the source f. "
+    "Where c or f is not listed, it is zero. The flux is -A grad u."
 )
 _ON_BOUNDARIES = (
     "A negative flow goes into the body. The least, mean and greatest u are those of the computed "

@@ -1,5 +1,6 @@
 """One adaptive run: its settings, its steps and its files."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Iterator
@@ -15,11 +16,17 @@ from dolfinx_equilibrated.cli.model import describe
 from dolfinx_equilibrated.cli.report import write_report
 from dolfinx_equilibrated.cli.summary import summarise, write_summary
 from dolfinx_equilibrated.cli.terminal import Terminal
+from dolfinx_equilibrated.estimation import UnboundedError
+from dolfinx_equilibrated.estimation.approximation import approximation_in
 from dolfinx_equilibrated.problemfiles.settings import METHODS, completed, overridden
 from dolfinx_equilibrated.results.checkpoint import State, read_checkpoint, write_checkpoint
 from dolfinx_equilibrated.results.files import Record
 
 _LOOP_SETTINGS = ("rtol", "atol", "theta", "max_dofs", "max_steps")
+# Where no bound exists, a tolerance may never be met. These limits then are the defaults.
+_UNBOUNDED_LIMITS: Record = {"max_dofs": 50_000, "max_steps": 12}
+# The estimate at a jump does not fall, so a smaller share would refine nothing but that place.
+_UNBOUNDED_THETA = 0.99
 
 
 class Run:
@@ -53,6 +60,7 @@ class Run:
                 f"continue with {verdict.method(method)}. Use --overwrite or another --output."
             )
         self._resumed = earlier is not None
+        self._unbounded: UnboundedError | None = None
         self._history = _still_valid(earlier, job) if earlier else []
         self._state = State(
             job.identity, method, options, self._history, (), dict(job.descriptions)
@@ -61,7 +69,7 @@ class Run:
     def execute(self, pictures: bool) -> bool:
         """Adapt, write all results, and return whether the goal is met."""
         job, folder, terminal = self._job, self._folder, self._terminal
-        model, goal = describe(job), verdict.goal(self._settings, dict(job.quantities))
+        model, goal = describe(job), verdict.goal(self._settings, job.quantities)
         terminal.say(*lines.opening(model, self._settings, goal))
         if self._resumed:
             terminal.say(f"Resuming at step {len(self._history)}.")
@@ -70,7 +78,7 @@ class Run:
 
         terminal.show_progress("Writing results", 1.0)
         parts = job.parts_of(step.problem)
-        summary = summarise(job, step, parts, self._history[-1], self._settings)
+        summary = summarise(job, step, parts, self._history[-1], self._settings, self._unbounded)
         summary |= {"model": model, "goal": goal, "warnings": self._journal.warnings}
         summary |= {
             "verdict": verdict.headline(summary),
@@ -100,11 +108,16 @@ class Run:
         start = time.perf_counter() - (history[-1]["seconds"] if history else 0.0)
         terminal.show_progress(f"Step {len(history)}", 0.0)
         self._journal.step = len(history)
-        for step in self._steps():
-            if step.index == 0:
+        for count, step in enumerate(self._steps()):
+            if count == 0:
+                if not self._resumed:
+                    # Not sooner, so that input which fails in the first solve destroys nothing.
+                    self._folder.remove_run()
                 rows = [tables.step_row(row, names) for row in history]
                 head, first_excess = tables.step_head(names, bool(true_error)), step.excess
                 terminal.say(*(lines.step_line(cells, len(names)) for cells in (head, *rows)))
+            if step.reason and step.bounds is None and not self._unbounded:
+                step = self._with_bounds(step)
             extra = {"error": true_error(step.solution)} if true_error else {}
             row = io.history_row(step, **extra, seconds=time.perf_counter() - start)
             history.append(row | {"step": len(history)})
@@ -115,15 +128,45 @@ class Run:
         return step
 
     def _steps(self) -> Iterator[deq.Step]:
-        limits = {name: self._settings[name] for name in _LOOP_SETTINGS}
-        if limits["max_steps"] is not None:
-            limits["max_steps"] = max(limits["max_steps"] - len(self._history), 1)
-        return deq.adapt(self._problem, self._method, **limits)
+        """Adapt, and if the error turns out to have no bound, go on without one."""
+        problem, limits = self._problem, {name: self._settings[name] for name in _LOOP_SETTINGS}
+        try:
+            for step in self._loop(problem, limits):
+                problem = step.problem
+                if step.index == 0 and self._job.quantities:
+                    # Quantities are estimated rather than refused, and an infinite one never ends.
+                    error = approximation_in(problem, step.solution, self._method).unbounded
+                    if error:
+                        raise error
+                yield step
+        except UnboundedError as cause:
+            self._give_up_bounds(cause)
+            ends = dict(_UNBOUNDED_LIMITS)
+            ends["max_steps"] += len(self._history)
+            if not self._job.quantities:
+                ends["theta"] = _UNBOUNDED_THETA
+            limits |= {name: limits[name] or value for name, value in ends.items()}
+            yield from self._loop(problem, limits | {"certify": False})
+
+    def _loop(self, problem: deq.Problem, options: Record) -> Iterator[deq.Step]:
+        if options["max_steps"] is not None:
+            options = options | {"max_steps": max(options["max_steps"] - len(self._history), 1)}
+        quantities = dict(self._job.quantities) or None
+        return deq.adapt(problem, self._method, quantities=quantities, **options)
+
+    def _with_bounds(self, step: deq.Step) -> deq.Step:
+        try:
+            bounds = deq.error_bounds(step.problem, step.solution, self._method)
+        except UnboundedError as error:
+            self._give_up_bounds(error)
+            return step
+        return dataclasses.replace(step, bounds=bounds)
+
+    def _give_up_bounds(self, error: UnboundedError) -> None:
+        self._unbounded = error.with_traceback(None)
+        self._journal.warn(verdict.on_unbounded(error, self._job.boundaries))
 
     def _record(self, step: deq.Step) -> None:
-        if step.index == 0 and not self._resumed:
-            # Not sooner, so that input which fails in the first solve destroys nothing.
-            self._folder.remove_run()
         state = self._state._replace(warnings=self._journal.on_steps)
         write_checkpoint(self._folder.checkpoint, step.problem, state)
         for name in ("history.csv", "history.json"):

@@ -10,13 +10,17 @@ from dolfinx_equilibrated import Step
 from dolfinx_equilibrated.cli.boundaries import boundary_results
 from dolfinx_equilibrated.cli.jobs import Job
 from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.estimation import UnboundedError
+from dolfinx_equilibrated.quantities import Flow, Quantity
 from dolfinx_equilibrated.results.cellwise import Field
 from dolfinx_equilibrated.results.files import Record, write_csv, write_json
+from dolfinx_equilibrated.results.history import interval_record
 from dolfinx_equilibrated.results.parts import Parts
 
 _VERSION = 1
 _FLUX_COLUMNS = (
-    "name", "tag", "outward_flux", "least", "mean", "greatest",
+    "name", "tag", "outward_flux", "lower", "upper", "guaranteed", "least", "mean", "greatest",
+    "finite",
 )  # fmt: skip
 # Values that differ by less than this share of their size differ by round-off.
 _SAME_VALUE = 1e-12
@@ -24,7 +28,14 @@ _SAME_VALUE = 1e-12
 _NO_ERROR = 1e-9
 
 
-def summarise(job: Job, step: Step, parts: Parts, row: Record, settings: Record) -> Record:
+def summarise(
+    job: Job,
+    step: Step,
+    parts: Parts,
+    row: Record,
+    settings: Record,
+    unbounded: UnboundedError | None,
+) -> Record:
     """Return the numbers of the last step, which has bounds if there are any. Collective."""
     u, bounds = Field.of(step.solution), step.bounds
     nodal = u.nodal()
@@ -38,9 +49,19 @@ def summarise(job: Job, step: Step, parts: Parts, row: Record, settings: Record)
         )
     )
     reason: str | None = "constant" if is_constant and not step.converged else step.reason
-    if bounds is None and reason == "tolerance":
+    if unbounded:
         reason = "unbounded"
-    quantities: Record = {}
+    quantities = {
+        name: interval_record(interval)
+        | {
+            "description": job.descriptions[name],
+            "finite": _is_finite(job.quantities[name], unbounded),
+        }
+        for name, interval in (step.intervals or {}).items()
+    }
+    boundaries = boundary_results(job, step, parts, u)
+    for entry, group in zip(boundaries, job.boundaries, strict=True):
+        entry["finite"] = _is_finite(Flow(group.tags), unbounded)
     converged = reason in ("tolerance", "constant")
     return {
         "version": _VERSION,
@@ -52,8 +73,16 @@ def summarise(job: Job, step: Step, parts: Parts, row: Record, settings: Record)
         "quantities": quantities,
         "parts": {name: float(value) for name, value in (bounds.parts if bounds else {}).items()},
         "solution": {"least": least, "greatest": greatest, "constant": bool(is_constant)},
-        "boundaries": boundary_results(job, step, parts, u),
+        "boundaries": boundaries,
     }
+
+
+def _is_finite(quantity: Quantity, unbounded: UnboundedError | None) -> bool:
+    """Whether it is not a flow through just one side of a jump in the Dirichlet values."""
+    if unbounded is None or not isinstance(quantity, Flow):
+        return True
+    is_included = np.isin(unbounded.tags, np.array(quantity.tags))
+    return bool(is_included.all() or not is_included.any())
 
 
 def write_summary(folder: Path, summary: Record, comm: MPI.Comm) -> None:

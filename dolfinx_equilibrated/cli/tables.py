@@ -58,10 +58,11 @@ def boundaries(summary: Record) -> Table:
     """Tabulate the flow through each boundary, and the values of u on it."""
     solution = summary["solution"]
     spread = 0.0 if solution["constant"] else solution["greatest"] - solution["least"]
-    return [["boundary", "outward flow (not certified)", *(f"{name} u" for name in _VALUES)]] + [
+    return [["boundary", "outward flow", "interval", *(f"{name} u" for name in _VALUES)]] + [
         [
             entry["name"],
-            f"{entry['outward_flux']:.4g}",
+            _interval(entry, entry["outward_flux"]),
+            _standing(entry),
             *(digits.within(entry[name], spread) for name in _VALUES),
         ]
         for entry in summary["boundaries"]
@@ -103,6 +104,8 @@ def step_row(row: Record, names: Sequence[str]) -> list[str]:
 
 
 def _interval(entry: Record, value: float) -> str:
+    if not entry.get("finite", True):
+        return "no finite value"
     return digits.interval(value, entry["lower"], entry["upper"])
 
 

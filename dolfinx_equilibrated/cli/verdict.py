@@ -1,11 +1,15 @@
 """What a run's numbers mean, in sentences: what is certified, on what terms, and what to try."""
 
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Iterator, Mapping, Sequence
 
-from dolfinx_equilibrated.core.names import listed
+from dolfinx_equilibrated.core.names import listed, quoted
+from dolfinx_equilibrated.estimation import UnboundedError
 from dolfinx_equilibrated.problemfiles.settings import METHODS
+from dolfinx_equilibrated.quantities import Quantity
 from dolfinx_equilibrated.results import digits
 from dolfinx_equilibrated.results.files import Record
+from dolfinx_equilibrated.results.parts import Group
 
 _STOPS = {
     "max_dofs": "it stopped at the limit on unknowns",
@@ -14,6 +18,10 @@ _STOPS = {
     "zero": "a quantity cannot be told from zero",
     "infinite": "a flow is infinite",
 }
+# A flow is worth a word of advice if its half-width is above this share of its value...
+_LOOSE = 0.1
+# ...unless the interval is below this share of the largest flow, which is as good as zero.
+_NEGLIGIBLE = 1e-9
 
 
 def method(settings: Mapping[str, object]) -> str:
@@ -21,7 +29,7 @@ def method(settings: Mapping[str, object]) -> str:
     return f"{METHODS[str(settings['method'])]}({settings['degree']})"
 
 
-def goal(settings: Record, quantities: Record) -> str:
+def goal(settings: Record, quantities: Mapping[str, Quantity]) -> str:
     """Say what the run works toward."""
 
     def tolerance(rtol: float | None, atol: float | None, whole: str = "") -> str:
@@ -60,17 +68,32 @@ def headline(summary: Record) -> str:
     return f"Certified with {unknowns}: for {which}, the exact value is in the interval shown."
 
 
+def on_unbounded(error: UnboundedError, boundaries: Sequence[Group]) -> str:
+    """Say why the error has no bound, with the boundaries by name, and how to get one."""
+    cause = error.cause[:1].upper() + error.cause[1:]
+    if not error.tags:
+        return f"{cause}, so the error has no bound. The results are only estimates."
+    touched = [group for group in boundaries if set(group.tags) & set(error.tags)]
+    # A group such as "all" says nothing about the place, if smaller ones do.
+    names = [g.name for g in touched if not any(set(o.tags) < set(g.tags) for o in touched)]
+    return (
+        f"{cause}{f', on {listed(names)}' * bool(names)}. The exact flow across such a place is "
+        "infinite, so the error has no bound, and the results are only estimates. To certify "
+        "them, leave an insulated gap there, or give one side a resistance under [robin]."
+    )
+
+
 def reservations(summary: Record) -> Iterator[str]:
     """Say why some intervals are only estimates."""
     if summary["upper"] is None:
         return  # That holds for all of them, and a warning has said why.
-    entries = summary["quantities"].items()
+    entries = [*summary["quantities"].items(), *((b["name"], b) for b in summary["boundaries"])]
     by_reason: dict[str, dict[str, None]] = {}
     for name, entry in entries:
         if not entry["guaranteed"]:
             by_reason.setdefault(entry["reason"], {})[name] = None
     for reason, names in by_reason.items():
-        yield f"Only estimated for {listed(names)}. {reason}"
+        yield f"Only estimated for {listed(names)}, since {reason}."
 
 
 def assumptions(model: Record) -> list[str]:
@@ -91,6 +114,7 @@ def assumptions(model: Record) -> list[str]:
 def advice(summary: Record, excess: float | None) -> Iterator[str]:
     """Suggest what would help, given the ratio of the error to what the tolerance allows."""
     reason, settings = summary["reason"], summary["settings"]
+    is_file = bool(summary["model"]["files"])
     if reason in ("max_dofs", "max_steps"):
         limit = reason.replace("_", "-")
         yield f"To go on, add --resume and a larger --{limit}.{_forecast(summary, excess)}"
@@ -99,10 +123,19 @@ def advice(summary: Record, excess: float | None) -> Iterator[str]:
                 "A higher degree often needs a tenth of the unknowns. Try --method lagrange "
                 "--degree 2 --overwrite."
             )
+        if is_file and not summary["quantities"]:
+            yield (
+                "If what you need is a flow, a mean or a value, name it under [quantities]. Such "
+                "numbers converge twice as fast as the energy error."
+            )
+    elif reason == "unbounded":
+        yield "To see which numbers hold on a finer mesh, add --resume and a larger --max-dofs."
     elif reason == "resolution":
         yield "Ask for a larger tolerance, or try a higher --degree."
     elif reason == "zero":
         yield "No relative tolerance can be met for zero. Give such a quantity an atol."
+    elif reason == "tolerance" and is_file and not summary["solution"]["constant"]:
+        yield from _on_loose_flows(summary["boundaries"])
 
 
 def _forecast(summary: Record, excess: float | None) -> str:
@@ -111,3 +144,19 @@ def _forecast(summary: Record, excess: float | None) -> str:
     order = summary["settings"]["degree"] * (2 if summary["quantities"] else 1)
     needed = summary["num_dofs"] * excess ** (summary["model"]["mesh"]["dimension"] / order)
     return f" At the usual rate, the goal takes about {float(f'{needed:.1g}'):,.0f} unknowns."
+
+
+def _on_loose_flows(boundaries: Sequence[Record]) -> Iterator[str]:
+    largest = max((abs(boundary["outward_flux"]) for boundary in boundaries), default=0.0)
+    loose = [
+        boundary["name"]
+        for boundary in boundaries
+        if (boundary["upper"] - boundary["lower"]) / 2
+        > max(_LOOSE * abs(boundary["outward_flux"]), _NEGLIGIBLE * largest)
+    ]
+    if loose:
+        entry = f"wanted = {{flow = {json.dumps(loose[0], ensure_ascii=False)}}}"
+        yield (
+            f"The flow through {listed(loose)} is not known to within {_LOOSE:.0%}. To refine for "
+            f"{quoted(loose[0])}, write under [quantities] in the problem file: {entry}"
+        )

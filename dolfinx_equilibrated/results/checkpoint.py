@@ -4,7 +4,6 @@ A checkpoint is a folder. The mesh is written there under a new name; then `stat
 names the mesh and holds its checksums, is replaced in one move; only then does the old mesh go.
 """
 
-import dataclasses
 import hashlib
 import json
 import secrets
@@ -13,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.problem import Problem
+from dolfinx_equilibrated.problem import Problem, on_another_mesh
 from dolfinx_equilibrated.results import stored_mesh
 from dolfinx_equilibrated.results.files import Record, write_json
 
@@ -90,8 +89,7 @@ def read_checkpoint(folder: Path, problem: Problem, identity: Record) -> tuple[P
     suffixes, read = _FORMATS[version]
     mesh, tags = read([folder / (stored["name"] + suffix) for suffix in suffixes], stored, comm)
     cell_tags, facet_tags = tags.get("cell_tags"), tags.get("facet_tags")
-    moved = dataclasses.replace(problem, mesh=mesh, cell_tags=cell_tags, facet_tags=facet_tags)
-    return moved, state
+    return on_another_mesh(problem, mesh, lambda datum: datum, cell_tags, facet_tags), state
 
 
 def _verified(folder: Path) -> tuple[int, Record, State]:

@@ -70,6 +70,7 @@ def plot_convergence(
 def plot_intervals(path: PathLike, history: Sequence[Row], comm: MPI.Comm) -> None:
     """Plot the intervals of the last row's quantities, and beside them their half-widths."""
     names = list(history[-1]["quantities"])[:_MAX_QUANTITIES]
+    sizes = [row["num_dofs"] for row in history]
 
     def draw(figure: "Figure") -> None:
         figure.set_layout_engine("constrained")
@@ -92,7 +93,7 @@ def plot_intervals(path: PathLike, history: Sequence[Row], comm: MPI.Comm) -> No
             _add_grid(ends)
             _add_grid(widths)
         for axes in grid[-1]:
-            axes.set_xlabel("unknowns")
+            axes.set(xlabel="unknowns", xlim=(min(sizes) / 1.2, max(sizes) * 1.2))
 
     save_figure(path, draw, (8.0, 0.7 + 2.1 * len(names)), comm, overwrite=False)
 

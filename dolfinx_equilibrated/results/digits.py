@@ -5,6 +5,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 _MOST_DIGITS = 10  # of a value, however narrow its interval
 _BOUND_DIGITS = 4
 _PLAIN_EXPONENTS = range(-3, 7)  # Numbers of other sizes are written with a power of ten.
+_LEAST_PLAIN = Decimal("1e-5")  # Of a half-width: more zeros are hard to count.
 _EXACT = Context(prec=800)  # This holds every digit of a float.
 
 
@@ -24,7 +25,7 @@ def interval(value: float, lower: float, upper: float) -> str:
     reach = max(_EXACT.subtract(high, shown), _EXACT.subtract(shown, low))
     reach = reach.quantize(unit, ROUND_CEILING)
     is_plain = max(abs(shown), reach).adjusted() in _PLAIN_EXPONENTS and place <= 0
-    return f"{_written(shown, is_plain)} ± {_written(reach, is_plain)}"
+    return f"{_written(shown, is_plain)} ± {_written(reach, is_plain and reach >= _LEAST_PLAIN)}"
 
 
 def within(value: float, spread: float) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_equilibrated.adaptivity import Step
+from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.results.files import PathLike, Record, write_csv, write_json
 
 _VERSION = 1
@@ -23,10 +24,14 @@ def history_row(step: Step, **extra: float | None) -> dict[str, Any]:
 
     Returns:
         `step`, `num_cells`, `num_dofs`, `energy_norm`, `eta`, `eta_sigma`, `eta_rho`,
-        `oscillation`, `lower` and `upper` (None if the step has no bounds), and `extra`.
+        `oscillation`, `lower` and `upper` (None if the step has no bounds), and `extra`. If the
+        step has intervals, `quantities` has their `value`, `lower`, `upper` and `guaranteed`.
     """
     topology = step.problem.mesh.topology
     estimated = ("energy_norm", "eta", "eta_sigma", "eta_rho", "oscillation")
+    intervals = {name: interval_record(entry) for name, entry in (step.intervals or {}).items()}
+    for record in intervals.values():
+        del record["reason"]
     return {
         "step": int(step.index),
         "num_cells": int(topology.index_map(topology.dim).size_global),
@@ -35,13 +40,23 @@ def history_row(step: Step, **extra: float | None) -> dict[str, Any]:
         "lower": None if step.bounds is None else float(step.bounds.lower),
         "upper": None if step.bounds is None else float(step.bounds.upper),
         **{name: None if value is None else float(value) for name, value in extra.items()},
+        **({"quantities": intervals} if intervals else {}),
     }
+
+
+def interval_record(interval: Interval) -> Record:
+    """Return an interval's numbers, and whether it is guaranteed or else why not."""
+    numbers = {name: float(getattr(interval, name)) for name in ("value", "lower", "upper")}
+    return numbers | {"guaranteed": bool(interval.guaranteed), "reason": interval.reason or None}
 
 
 def write_history(
     path: PathLike, history: Sequence[Row], comm: MPI.Comm, *, overwrite: bool = False
 ) -> None:
-    """Write rows from `history_row` to a `.csv` or `.json` file, with all their digits."""
+    """Write rows from `history_row` to a `.csv` or `.json` file, with all their digits.
+
+    In CSV, a quantity named `loss` has the columns `loss.value`, `loss.lower` and so on.
+    """
     suffix = Path(path).suffix.lower()
     if suffix == ".json":
         steps = [dict(row) for row in history]
