@@ -8,6 +8,7 @@ import argparse
 
 from mpi4py import MPI
 
+import dolfinx
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
@@ -36,11 +37,12 @@ a += alpha / avg(h) * inner(jump(u, n), jump(v, n)) * dS
 a += (alpha / h * u * v - inner(grad(u), n) * v - u * inner(grad(v), n)) * ds
 L = f * v * dx + u_exact * (alpha / h * v - inner(grad(v), n)) * ds
 
+prefix = {} if dolfinx.__version__.startswith("0.9.") else {"petsc_options_prefix": "demo_"}
 uh = LinearProblem(
     a,
     L,
-    petsc_options_prefix="own_dg_solver_",
     petsc_options={"ksp_type": "preonly", "pc_type": "lu", "ksp_error_if_not_converged": True},
+    **prefix,
 ).solve()
 
 # The three new lines: the problem, the scheme that solved it, and the estimate.

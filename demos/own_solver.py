@@ -9,6 +9,7 @@ import argparse
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -37,12 +38,13 @@ F = k * dot(grad(u), grad(v)) * dx + transfer * (u - surroundings) * v * ds - f 
 a, L = ufl.lhs(F), ufl.rhs(F)
 sides = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1))
 bcs = [fem.dirichletbc(0.0, sides, V)]
+prefix = {} if dolfinx.__version__.startswith("0.9.") else {"petsc_options_prefix": "demo_"}
 uh = LinearProblem(
     a,
     L,
     bcs=bcs,
-    petsc_options_prefix="own_solver_",
     petsc_options={"ksp_type": "preonly", "pc_type": "lu", "ksp_error_if_not_converged": True},
+    **prefix,
 ).solve()
 
 # The two new lines.

@@ -9,6 +9,7 @@ from cli_cases import write_square
 from support import COMM
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.core import compat
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -16,7 +17,10 @@ LAYERS = {(2, 1): "sand", (2, 2): "clay", (1, 1): "inlet", (1, 2): "outlet"}
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+    text = page.read_text()
+    if compat.DOLFINX < (0, 10):  # As the manual tells its readers.
+        text = re.sub(r', petsc_options_prefix="\w+"', "", text)
+    return re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)
 
 
 @pytest.mark.parallel
