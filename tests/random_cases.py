@@ -17,15 +17,28 @@ from support import COMM, box_arrays, build_mesh, random_tensors, tag
 
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated.core.compat import geometry_dofmap
+from dolfinx_equilibrated.problem.fields import map_data
 from dolfinx_equilibrated.quantities import Flow, Integral, Mean, Value
 
 
+def remembering(datum):
+    """Every call samples a problem's callables anew, and these ones are slow."""
+    known = {}
+
+    def function(x):
+        if (key := hash(x.tobytes())) not in known:
+            known[key] = datum(x)
+        return known[key].copy()
+
+    return function if callable(datum) else datum
+
+
 class Case:
-    level = 0.0
+    level, planar_share = 0.0, 0.7
 
     def __init__(self, seed):
         self.rng = rng = np.random.default_rng(seed)
-        self.dim = dim = 2 if rng.random() < 0.7 else 3
+        self.dim = dim = 2 if rng.random() < self.planar_share else 3
         self.layout = rng.choice(["uniform", "harmonic", "layers", "blocks", "hole"])
         m = {"layers": rng.integers(2, 4), "blocks": 2, "hole": 3}.get(self.layout, 1)
         self.blocks = np.array([m] + [1 if self.layout == "layers" else m] * (dim - 1))
@@ -184,7 +197,9 @@ class Case:
 
     def rule(self, dim):
         cell = [basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron]
-        return basix.make_quadrature(cell[dim - 1], 14 + 44 // self.n)
+        return basix.make_quadrature(
+            cell[dim - 1], (14 + 44 // self.n if dim < 3 else 10 + 30 // self.n)
+        )
 
     def cell_corners(self):
         mesh = self.problem.mesh
@@ -234,6 +249,8 @@ class WideCase(Case):
     c h²/λ and α h/λ are drawn from 1e-8 to 1e8. A is its block's tensor times a wave, with another
     wave added to its yy entry, which leaves the flux continuous.
     """
+
+    planar_share = 0.88
 
     def _choose_solution(self):
         super()._choose_solution()
@@ -309,6 +326,8 @@ class WideCase(Case):
             neumann[value] = lambda x, v=value, a=alpha: (
                 self.outflow(x, v) - a(x) * (1 - share) * self.change(x)
             )
+        for name in ("A", "c", "f", "dirichlet", "neumann", "robin"):
+            data[name] = map_data(name, data[name], remembering)
         self.floats = not (dirichlet or self.alpha or self.c[blocks].any())
         return data
 

@@ -178,4 +178,7 @@ def adjugate(matrices: np.ndarray) -> np.ndarray:
     """The determinant times the inverse, of matrices that are indexed by row and column first."""
     if len(matrices) == 2:
         return np.array([[matrices[1, 1], -matrices[0, 1]], [-matrices[1, 0], matrices[0, 0]]])
-    return np.array([np.cross(matrices[:, i - 2], matrices[:, i - 1], axis=0) for i in range(3)])
+    result, M = np.empty(matrices.shape), matrices
+    for i, j in np.ndindex(3, 3):
+        result[i, j] = M[j - 2, i - 2] * M[j - 1, i - 1] - M[j - 1, i - 2] * M[j - 2, i - 1]
+    return result

@@ -9,7 +9,6 @@ from dolfinx_equilibrated.core.aliases import VectorField
 from dolfinx_equilibrated.geometry.cells import Geometry, cofactors
 from dolfinx_equilibrated.problem import tensors
 from dolfinx_equilibrated.problem.survey import Samples
-from dolfinx_equilibrated.recovery import pointwise
 
 
 class Variation:
@@ -21,7 +20,8 @@ class Variation:
         least: For each cell, a θ with A ≥ θ Ā.
         greatest: Likewise a Θ with A ≤ Θ Ā.
         least_inside: θ at the points that have a weight, which are all that a matrix sees.
-        roots: See `recovery.pointwise`.
+        roots: At a point the metric is U R, with U upper triangular. These are U's entries, or
+            only one where it is a multiple of the identity, by point and cell.
         is_rough: For each cell, whether the rule may miss some of A.
         is_uncertain: Whether that holds for any.
     """
@@ -50,25 +50,27 @@ class Variation:
         self.is_uncertain = bool(self.is_rough.any())
         kept = (samples.weights > 0) | self.is_uncertain
         self._points, self._weights = samples.points[kept], samples.weights[kept]
-        self.roots = np.ascontiguousarray(roots[..., kept].transpose(2, 0, 1))
+        self.roots = np.ascontiguousarray(roots[..., kept].mT)
 
-    def _table(self, num_rows: int) -> np.ndarray:
-        degree = simplex.degree_of(self._dim, num_rows // self._dim)
-        return _evaluation(self._dim, degree, self._points.tobytes())
+    def _basis(self, degree: int) -> np.ndarray:
+        return _basis(self._dim, degree, self._points.tobytes())
 
     def at_points(self, field: VectorField, is_flux: bool) -> np.ndarray:
-        """A^½ times a gradient, or A^-½ times a flux, at the rule's points."""
-        return pointwise.evaluate(self._table(len(field)), field, self.metric, self.roots, is_flux)
+        """A^½ times a gradient, or A^-½ times a flux, by component, point and cell."""
+        components = field.reshape(self._dim, -1, len(self.cells)).copy()
+        basis = self._basis(simplex.degree_of(self._dim, components.shape[1]))
+        values = basis.T @ _apply_root(self.metric, components, is_flux, False)
+        return _apply_root(self.roots, values, is_flux, False)
 
     def project(self, values: np.ndarray, degree: int, is_flux: bool) -> VectorField:
         """Go on from `at_points` to A times the gradient, or A⁻¹ times the flux, and project."""
-        table = self._table(self._dim * simplex.size(self._dim, degree))
-        weighted = np.ascontiguousarray(table.T * np.repeat(self._weights, self._dim))
-        return pointwise.integrate(weighted, values, self.metric, self.roots, is_flux)
+        moments = (
+            self._basis(degree) * self._weights @ _apply_root(self.roots, values, is_flux, True)
+        )
+        return _apply_root(self.metric, moments, is_flux, True).reshape(-1, len(self.cells))
 
     def _densities(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        shape = (len(self._weights), self._dim, -1)
-        return np.einsum("qin,qin->qn", first.reshape(shape), second.reshape(shape))
+        return np.einsum("iqn,iqn->qn", first, second)
 
     def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The integral of the product of two results of `at_points`."""
@@ -82,16 +84,32 @@ class Variation:
         """The metric's departure from RᵀR, projected, by row, column, coefficient and cell."""
         dim, projector = self._dim, simplex.projector(degree, self._points, self._weights)
         R = self.metric.reshape(dim, dim, -1)
-        if self.roots.shape[1] == 1:
-            departure = projector @ (self.roots[:, 0] ** 2 - 1)
+        if len(self.roots) == 1:
+            departure = projector @ (self.roots[0] ** 2 - 1)
             return np.einsum("ain,ajn->ijn", R, R)[:, :, None] * departure
-        U = self.roots.reshape(-1, dim, dim, len(self.cells))
-        departure = projector @ (np.einsum("qcan,qcbn->abqn", U, U) - np.eye(dim)[..., None, None])
+        U = self.roots.reshape(dim, dim, -1, len(self.cells))
+        departure = projector @ (np.einsum("caqn,cbqn->abqn", U, U) - np.eye(dim)[..., None, None])
         return np.einsum("ibmn,bjn->ijmn", np.einsum("ain,abmn->ibmn", R, departure), R)
 
 
+def _apply_root(root: np.ndarray, x: np.ndarray, is_flux: bool, is_adjoint: bool) -> np.ndarray:
+    """Overwrite vectors with U x, or fluxes with U⁻ᵀ x, or apply the adjoint of that."""
+    if len(root) == 1:
+        return (np.divide if is_flux else np.multiply)(x, root[0], out=x)
+    dim = len(x)
+    U = root.reshape(dim, dim, *root.shape[1:])
+    is_lower = is_flux != is_adjoint
+    for i in range(dim - 1, -1, -1) if is_adjoint else range(dim):
+        if not is_flux:
+            x[i] *= U[i, i]
+        for j in range(i) if is_lower else range(i + 1, dim):
+            product = (U[j, i] if is_lower else U[i, j]) * x[j]
+            (np.subtract if is_flux else np.add)(x[i], product, out=x[i])
+        if is_flux:
+            x[i] /= U[i, i]
+    return x
+
+
 @lru_cache(maxsize=256)
-def _evaluation(dim: int, degree: int, points: bytes) -> np.ndarray:
-    """From a vector field to its components at each point."""
-    basis = simplex.basis(degree, np.frombuffer(points).reshape(-1, dim + 1))
-    return np.einsum("ij,mq->qijm", np.eye(dim), basis).reshape(basis.shape[1] * dim, -1).copy()
+def _basis(dim: int, degree: int, points: bytes) -> np.ndarray:
+    return simplex.basis(degree, np.frombuffer(points).reshape(-1, dim + 1))
