@@ -11,7 +11,8 @@ from dolfinx_equilibrated.estimation.approximation import Approximation, round_o
 from dolfinx_equilibrated.estimation.data_terms import sample_dirichlet
 from dolfinx_equilibrated.estimation.defect import unsolved_part
 from dolfinx_equilibrated.estimation.lower import lower_bound
-from dolfinx_equilibrated.estimation.sharpening import in_rounds, norm
+from dolfinx_equilibrated.estimation.misfit import norm
+from dolfinx_equilibrated.estimation.sharpening import in_rounds
 from dolfinx_equilibrated.estimation.spaces import Potentials, curls, reacting_fluxes
 from dolfinx_equilibrated.estimation.upper import UpperBound
 
@@ -110,8 +111,11 @@ def _use_a_solution(
     """
     operator, solution = approximation.operator, approximation.solution(approximation.load)
     of_u = UpperBound(solution, potentials)
+    flux = of_u.equilibrium.to(approximation.w)
     if norm(operator, upper.conforming["algebraic"]) > WORTH_A_SOLVE * upper.value():
-        upper.take_flux(of_u.equilibrium.to(approximation.w))
+        upper.take_flux(flux)  # No later step would reduce that term.
+    else:
+        upper.consider(flux)
     upper.consider(of_u.potential)
     change = solution.w - approximation.w
     squares = np.maximum(operator.energy(change) - operator.quadrature_error(change), 0.0)

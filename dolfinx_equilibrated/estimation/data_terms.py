@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial
+from dolfinx_equilibrated.geometry.joints import joints
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem.dirichlet import DirichletValues
 from dolfinx_equilibrated.problem.exchange import Exchange
@@ -86,7 +87,8 @@ def sample_dirichlet(
     interpolant = u_D.at_nodes(degree).copy()
     points, weights = simplex.quadrature(operator.dim - 1, 2 * degree + 4)
     errors = u_D.sample(points) - simplex.basis(degree, points).T @ interpolant
-    return degree, interpolant, weights @ errors**2
+    hidden = u_D.projection.uncertainty * (u_D.projection.missed != 0)
+    return degree, interpolant, weights @ errors**2 + hidden**2
 
 
 def dirichlet_term(
@@ -101,15 +103,16 @@ def dirichlet_term(
     degree, difference, missed = sample_dirichlet(operator, u_D)
     difference[: len(trace)] -= trace
     splits, extension = lifting.tables(operator.dim, degree)
-    cells = np.flatnonzero(operator.dirichlet.closure(1)[geometry.entities(1)].any(axis=0))
+    cells = np.flatnonzero(operator.dirichlet.closure(1)[joints(geometry, 1).of_cells].any(axis=0))
     values = []
     for dim, split in enumerate(splits, 1):
-        halo, on_facets = geometry.halo(dim), geometry.facet_entities(facets, dim)
+        shared = joints(geometry, dim)
+        halo, on_facets = shared.halo, shared.of_facets(facets)
         width = len(split) // len(on_facets)
         sums = np.zeros((halo.size, width))
         fields.deposit(split, difference, fields.UNWEIGHTED, on_facets, sums)
         counts = fields.count(np.ones(len(facets)), on_facets, halo.size)
-        entities = geometry.entities(dim)[:, cells]
+        entities = shared.of_cells[:, cells]
         means = halo.combine(sums)[entities] / np.maximum(halo.combine(counts)[entities, None], 1)
         values.append(means.mT.reshape(len(entities) * width, len(cells)))
     stacked, metric = np.ascontiguousarray(np.vstack(values)), operator.A.metric.take(cells, axis=1)

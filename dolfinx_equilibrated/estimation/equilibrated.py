@@ -11,7 +11,7 @@ from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial, VectorField
 from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.estimation.data_terms import oscillation_bound
-from dolfinx_equilibrated.estimation.misfit import Misfit
+from dolfinx_equilibrated.estimation.misfit import Misfit, norm
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem.exchange import Exchange
 from dolfinx_equilibrated.problem.operator import Operator
@@ -127,16 +127,12 @@ def _raised_flux(approximation: Approximation) -> tuple[VectorField, np.ndarray]
 
 def _remainder(operator: Operator, rests: Mapping[Support, Projection]) -> Remainder:
     """Route the rests' means to where they can leave, and bound the parts of mean zero."""
-    cells, neumann, dim = operator.cells, operator.neumann, operator.dim
+    cells, neumann = operator.cells, operator.neumann
     through = neumann.integrals(rests[neumann].coefficients)
-    flows, rise = operator.settle(
-        cells.integrals(rests[cells].coefficients) + neumann.to_cells(through)
-    )
+    imbalance = cells.integrals(rests[cells].coefficients) + neumann.to_cells(through)
+    flows, rise = operator.settle(imbalance)
     flows[neumann.facets.local, neumann.facets.cells] -= through
-    lowest_order = raviart_thomas.space(dim, 1).field * simplex.constant(dim - 1)
-    energy, error = operator.A.field_energy(lowest_order, flows, FLUX)
-    rows = [energy + error, *(term.absorption * rise**2 for term in operator.exchanges)]
-    terms, uncertainty = {"algebraic": np.sqrt(rows)}, np.zeros(len(cells))
+    terms, uncertainty = {"algebraic": _settling_norms(operator, flows, rise)}, np.zeros(len(cells))
     for name, term in {"source": operator.reaction, "neumann": operator.robin}.items():
         rest, bound = rests[term.support], oscillation_bound(operator, term)
         terms[name] = bound(np.sqrt(rest.beyond(1)) + rest.uncertainty)
@@ -146,7 +142,21 @@ def _remainder(operator: Operator, rests: Mapping[Support, Projection]) -> Remai
             # The rise balances the means only, since it is the same all over a cell.
             spread = (term.greatest - term.least) / (2 * simplex.constant(term.support.dim))
             terms["algebraic"] += bound(spread * np.abs(rise[term.support.cells]))
+    missed = np.add.reduce([s.to_cells(s.scale * rest.missed) for s, rest in rests.items()])
+    if size := norm(operator, missed):
+        # An error in the means has to travel, like the solver's. The cells that cause it bear the
+        # cost, so that they are the ones to be refined.
+        cost = norm(operator, _settling_norms(operator, *operator.settle(missed)))
+        allowance = cost / size * np.abs(missed)
+        terms["source"] += allowance
+        uncertainty += allowance
     return Remainder(terms, uncertainty, flows)
+
+
+def _settling_norms(operator: Operator, flows: np.ndarray, rise: np.ndarray) -> np.ndarray:
+    lowest_order = raviart_thomas.space(operator.dim, 1).field * simplex.constant(operator.dim - 1)
+    energy, error = operator.A.field_energy(lowest_order, flows, FLUX)
+    return np.sqrt([energy + error, *(term.absorption * rise**2 for term in operator.exchanges)])
 
 
 @cache

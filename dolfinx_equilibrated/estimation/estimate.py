@@ -154,7 +154,7 @@ class Appraisal:
         )
         self.estimate = Estimate(
             *(eta, eta_sigma, eta_rho, oscillation, defect, energy_norm),
-            *(whole, by_flux, by_gradient, RecoveredFields(approximation, imbalance, correction)),
+            *(whole, by_flux, by_gradient, RecoveredFields(approximation, correction)),
         )
 
     @property

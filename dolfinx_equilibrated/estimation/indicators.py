@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.estimation.recovered import flux_field
+from dolfinx_equilibrated.geometry.joints import joints
 from dolfinx_equilibrated.recovery import fields, nedelec, raviart_thomas
 from dolfinx_equilibrated.recovery.blocks import FLUX, GRADIENT
 
@@ -61,7 +62,7 @@ def _gradient_correction(approximation: Approximation) -> np.ndarray:
     all_moments, field = nedelec.tables(operator.dim, operator.degree)
     correction = np.empty((field.shape[1], geometry.num_cells))
     for moments in all_moments:
-        entities, halo = geometry.entities(moments.dim), geometry.halo(moments.dim)
+        entities, halo, _ = shared = joints(geometry, moments.dim)
         sums = np.zeros((halo.size, moments.size))
         fields.deposit(moments.from_cell, u, weights[None], entities, sums)
         totals = fields.count(weights, entities, halo.size)
@@ -69,7 +70,7 @@ def _gradient_correction(approximation: Approximation) -> np.ndarray:
         # On the Dirichlet boundary the data take the place of the cells.
         fixed = np.flatnonzero(operator.dirichlet.closure(moments.dim))
         sums[fixed], totals[fixed] = 0.0, 0.0
-        on_facets = geometry.facet_entities(operator.dirichlet.facets, moments.dim)
+        on_facets = shared.of_facets(operator.dirichlet.facets)
         fields.deposit(moments.from_facet, u_D.interpolant, fields.UNWEIGHTED, on_facets, sums)
         np.add.at(totals, on_facets, 1.0)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial, VectorField
+from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry.facets import Facets
 from dolfinx_equilibrated.problem.exchange import Exchange
 from dolfinx_equilibrated.problem.operator import Operator
@@ -70,3 +71,9 @@ def difference(first: Polynomial, second: Polynomial) -> Polynomial:
     result = first.copy()
     result[: len(second)] -= second
     return result
+
+
+def norm(operator: Operator, values: np.ndarray) -> float:
+    """The root of the sum of squares over all cells, and over all rows of several. Collective."""
+    flat = values.ravel()
+    return float(np.sqrt(total(operator.comm, np.einsum("n,n->", flat, flat))))

@@ -1,7 +1,9 @@
 """The recovered flux and gradient as DOLFINx functions, and the flows that the flux carries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -16,18 +18,18 @@ from dolfinx_equilibrated.methods import polynomials
 from dolfinx_equilibrated.problem.regions import flow_sections
 from dolfinx_equilibrated.recovery import fields, nedelec, raviart_thomas
 
+_FLOW_ROUND_OFF = 1e-9  # Of the largest flow through a facet.
+
 
 @dataclass(frozen=True)
 class RecoveredFields:
     """What an estimate keeps to give its fields on demand. All is collective.
 
     Attributes:
-        imbalance: For each cell, the integral of f - c u_h - div σ.
         gradient_correction: The moments of ρ - grad u_h, or None if u_h is continuous.
     """
 
     approximation: Approximation
-    imbalance: np.ndarray
     gradient_correction: np.ndarray | None
 
     def flux(self) -> fem.Function:
@@ -53,23 +55,28 @@ class RecoveredFields:
         return self._function("N1curl", degree, "gradient", covariant, field)
 
     @cached_property
-    def _settling_flows(self) -> np.ndarray:
-        return self.approximation.operator.settle(self.imbalance)[0]
+    def _flows(self) -> np.ndarray:
+        """Out through each cell's facets, with the flows that balance what the solver left."""
+        approximation, operator = self.approximation, self.approximation.operator
+        flows, offset = _balanced_flows(approximation), approximation.load.offset
+        lost = np.finfo(float).eps * abs(offset) * operator.A.conductance.max(initial=0.0)
+        lost, largest = total(operator.comm, [lost, np.abs(flows).max(initial=0.0)], MPI.MAX)
+        if lost > _FLOW_ROUND_OFF * largest:
+            # u_h's values are too large to hold the small drop across a good conductor.
+            w = approximation.discrete.solve_shifted(
+                approximation.load, approximation.w, approximation.options
+            )
+            flows = _balanced_flows(replace(approximation, w=w))
+        return flows
 
     def net_flux(self, tags: Tags) -> float:
-        """The flow of σ through some facets, with that which balances what the solver left."""
-        operator, degree = self.approximation.operator, self.approximation.flux.degree
+        """The flow of σ through some facets."""
+        operator = self.approximation.operator
         outer, section = flow_sections(operator, tags, "net_flux")
-        exterior, flow = operator.boundary.exterior, 0.0
-        first_moments = simplex.normal_traces(operator.dim, degree)[:, :1] / simplex.constant(
-            operator.dim - 1
-        )
-        for facets in [
-            exterior.facets[outer[exterior.indices]],
-            *([] if section is None else [section.facets]),
-        ]:
-            flow += facets.apply(first_moments, flux_field(self.approximation, facets.cells)).sum()
-            flow += facets.pick(self._settling_flows).sum()
+        exterior = operator.boundary.exterior
+        flow = exterior.facets.pick(self._flows) @ outer[exterior.indices]
+        if section is not None:
+            flow += section.facets.pick(self._flows).sum()
         return float(total(operator.comm, flow))
 
     def _function(
@@ -92,6 +99,15 @@ class RecoveredFields:
         return polynomials.interpolate(
             geometry, components, degree, function, bend if curvature else None
         )
+
+
+def _balanced_flows(approximation: Approximation) -> np.ndarray:
+    operator = approximation.operator
+    first_moments = simplex.normal_traces(operator.dim, approximation.flux.degree)[:, 0]
+    table = first_moments / simplex.constant(operator.dim - 1)
+    flows = fields.transform(table, flux_field(approximation, slice(None)))
+    sources = operator.cells.integrals(approximation.residual.f.coefficients)
+    return flows + operator.settle(sources - flows.sum(axis=0))[0]
 
 
 def flux_field(approximation: Approximation, cells: np.ndarray | slice) -> VectorField:

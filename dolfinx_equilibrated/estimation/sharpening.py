@@ -3,9 +3,6 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import numpy as np
-
-from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.estimation.equilibrated import Equilibrium
 from dolfinx_equilibrated.estimation.spaces import Fluxes
 from dolfinx_equilibrated.problem.operator import Operator
@@ -43,9 +40,3 @@ def flux_move(
     pull = misfit.operator.A.resist(misfit.field, misfit.w, space.degree)
     direction = space.descend(-space.tested(pull, misfit.levels), scale, True)
     return lambda step: equilibrium.changed(*space.change(step * direction))
-
-
-def norm(operator: Operator, values: np.ndarray) -> float:
-    """The root of the sum of squares over all cells, and over all rows if there are several."""
-    flat = values.ravel()
-    return float(np.sqrt(total(operator.comm, np.einsum("n,n->", flat, flat))))

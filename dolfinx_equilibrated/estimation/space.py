@@ -12,6 +12,7 @@ import numpy as np
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.geometry.joints import joints
 from dolfinx_equilibrated.problem.exchange import Exchange
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.recovery import descent, fields
@@ -59,8 +60,9 @@ class Space:
             if not (width := len(local_dofs[0])):
                 continue
             if dim < operator.dim:
-                entities, count = geometry.entities(dim), geometry.halo(dim).size
-                self._sections.append((geometry.halo(dim), self.size, width))
+                entities, halo, _ = joints(geometry, dim)
+                count = halo.size
+                self._sections.append((halo, self.size, width))
             else:
                 count = geometry.num_cells
                 entities = np.arange(count, dtype=np.int32)[None]

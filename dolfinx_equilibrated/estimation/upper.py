@@ -5,8 +5,8 @@ import numpy as np
 from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.estimation.data_terms import dirichlet_term
 from dolfinx_equilibrated.estimation.equilibrated import Equilibrium, equilibrate
-from dolfinx_equilibrated.estimation.misfit import difference
-from dolfinx_equilibrated.estimation.sharpening import flux_move, in_rounds, norm, stepped
+from dolfinx_equilibrated.estimation.misfit import difference, norm
+from dolfinx_equilibrated.estimation.sharpening import flux_move, in_rounds, stepped
 from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials
 
 _PARTS = (

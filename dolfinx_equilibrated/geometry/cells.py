@@ -133,11 +133,6 @@ class Geometry(MeshEntities):
         corners = self.facet_corners(one) if isinstance(one, Facets) else self.corners(one)
         return coordinates(corners.mean(axis=(1, 2)))
 
-    def facet_entities(self, facets: Facets, dim: int) -> np.ndarray:
-        """The local indices of the vertices or edges of each facet, a column for each."""
-        numbers = simplex.facet_entities(self.dim, dim)[facets.local].T
-        return np.ascontiguousarray(self.entities(dim)[numbers, facets.cells])
-
     def facet_scale(self, facets: Facets) -> np.ndarray:
         """The measure of each facet over the reference facet's."""
         normals = simplex.normals(self.dim)[facets.local]

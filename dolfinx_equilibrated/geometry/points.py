@@ -1,9 +1,10 @@
 """Where a point lies in the mesh, and how far it is from simplices."""
 
-from itertools import combinations
+from itertools import chain, combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dolfinx_equilibrated.core.parallel import refuse
 from dolfinx_equilibrated.geometry.cells import Geometry
@@ -11,6 +12,7 @@ from dolfinx_equilibrated.geometry.places import coordinates
 
 _ON_A_FACET = 1e-12  # Round-off in a barycentric coordinate.
 _NEAR = 1e-9  # Of the mesh's extent: a point this far outside still counts as on the boundary.
+_LAST_DIGITS = 4 * np.finfo(float).eps
 _NEWTON_STEPS = 12
 
 
@@ -36,11 +38,11 @@ def locate(geometry: Geometry, point: np.ndarray, preference: np.ndarray, use: s
     if len(point) < dim or point[dim:].any():
         raise ValueError(f"{name}, but the mesh is in {dim}D. Give {dim} coordinates.")
     point, box = point[:dim], geometry.bounding_box
-    near = _NEAR * np.max(box[1] - box[0]) + 4 * np.finfo(float).eps * np.abs(box).max()
-    reach = geometry.diameter + near + (geometry.curvature.reach if geometry.curvature else 0.0)
+    near = _NEAR * np.max(box[1] - box[0]) + _LAST_DIGITS * np.abs(box).max()
+    reach = _reach(geometry) + near
     offsets = geometry.axes.take(geometry.nodes[0], axis=1) - point[:, None]
     cells = np.flatnonzero(np.linalg.norm(offsets, axis=0) <= reach)
-    places, outside = _pull_back(geometry, cells, point)
+    places, outside = _pull_back(geometry, cells, point[None])
     vertices = geometry.mesh.topology.index_map(0).local_to_global(
         geometry.entities(0)[:, cells].ravel()
     )
@@ -65,11 +67,31 @@ def locate(geometry: Geometry, point: np.ndarray, preference: np.ndarray, use: s
     return Location(point, cells[index : index + (comm.rank == rank)], place)
 
 
+def containing(geometry: Geometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs of a point, by its row, and an owned cell that holds it."""
+    tree, reach = KDTree(points), _reach(geometry)
+    vertices = geometry.axes.take(geometry.nodes[0], axis=1).T
+    near = np.flatnonzero(tree.query(vertices)[0] <= reach)
+    found = tree.query_ball_point(vertices[near], reach[near])
+    cells = np.repeat(near, np.fromiter(map(len, found), int))
+    rows = np.fromiter(chain.from_iterable(found), int)
+    noise = _NEAR * reach[cells] + _LAST_DIGITS * np.abs(points).max()
+    is_inside = _pull_back(geometry, cells, points[rows])[1] <= noise
+    return rows[is_inside], cells[is_inside]
+
+
+def _reach(geometry: Geometry) -> np.ndarray:
+    """How far from its first vertex each cell may extend."""
+    return (1 + _NEAR) * geometry.diameter + (
+        geometry.curvature.reach if geometry.curvature else 0.0
+    )
+
+
 def _pull_back(
-    geometry: Geometry, cells: np.ndarray, point: np.ndarray
+    geometry: Geometry, cells: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A point's barycentric coordinates in each of some cells, and about how far outside it is."""
-    corners, curvature = (geometry.corners(cells) - point[:, None, None]).T, geometry.curvature
+    corners, curvature = (geometry.corners(cells) - points.T[:, None]).T, geometry.curvature
     edges = (corners[:, 1:] - corners[:, :1]).mT
 
     def barycentric(inner: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import refuse, total
 from dolfinx_equilibrated.geometry.cells import Geometry, cofactors
 from dolfinx_equilibrated.geometry.facets import Facets
+from dolfinx_equilibrated.geometry.joints import entities_as_joints
 from dolfinx_equilibrated.geometry.tags import UNTAGGED
 
 _TIE = 1e-9  # Relative round-off in the normals.
@@ -81,7 +82,8 @@ def _bordering_material(geometry: Geometry, both: Facets, markers: np.ndarray) -
 def _doubles_back(geometry: Geometry, facets: Facets) -> np.bool_:
     """Whether two facets that meet are oriented against each other. Collective."""
     dim = geometry.dim
-    halo, rims = geometry.halo(dim - 2), geometry.facet_entities(facets, dim - 2)
+    shared = entities_as_joints(geometry, dim - 2)
+    halo, rims = shared.halo, shared.of_facets(facets)
     signs = np.outer((-1.0) ** np.arange(dim), facets.pick(geometry.sides))
     sums = np.zeros(halo.size)
     np.add.at(sums, rims, signs)

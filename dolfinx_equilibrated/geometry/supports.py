@@ -14,6 +14,7 @@ from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial
 from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.geometry.facets import Entities, Facets
+from dolfinx_equilibrated.geometry.joints import joints
 
 
 class Support(ABC):
@@ -150,10 +151,10 @@ class FacetSupport(Support):
             yield columns, self.facets.cells[columns], trace
 
     def closure(self, dim: int) -> np.ndarray:
-        """Whether each local vertex, edge or face lies on these facets. Collective at first."""
+        """Whether each local joint of a dimension lies on these facets. Collective at first."""
         if dim not in self._closures:
-            halo = self.geometry.halo(dim)
-            inside = np.zeros(halo.size, dtype=bool)
-            inside[self.geometry.facet_entities(self.facets, dim)] = True
-            self._closures[dim] = halo.combine(inside, np.logical_or)
+            shared = joints(self.geometry, dim)
+            inside = np.zeros(shared.halo.size, dtype=bool)
+            inside[shared.of_facets(self.facets)] = True
+            self._closures[dim] = shared.halo.combine(inside, np.logical_or)
         return self._closures[dim]

@@ -18,6 +18,9 @@ from dolfinx_equilibrated.problem import expressions
 
 LARGEST = 1e100  # Squares and products of the data must not overflow.
 
+# By default FFCx would round the shape functions at points close to a vertex to 0 and 1.
+_EXACT_TABLES = {"table_rtol": 1e-13, "table_atol": 1e-13}
+
 #: Gives values indexed by cell or facet and by point. A tensor's row and column come first.
 Evaluator = Callable[[Entities], np.ndarray]
 
@@ -55,7 +58,7 @@ class Datum:
         on_boundary: bool = False,
         may_be_tensor: bool = False,
     ) -> None:
-        self._value, self._geometry, self.name = value, geometry, name
+        self._value, self.geometry, self.name = value, geometry, name
         self._shapes = [(), (geometry.dim, geometry.dim)][: 1 + may_be_tensor]
         if isinstance(value, Expr):
             self._check_expression(on_boundary)
@@ -84,7 +87,7 @@ class Datum:
         if expressions.restrictions(self._value):
             raise ValueError(f"{self.name} holds a jump, an average or a side. Remove it.")
         for leaf in expressions.terminals(self._value, Expr):
-            expressions.check_terminal(leaf, self._geometry.mesh, self.name)
+            expressions.check_terminal(leaf, self.geometry.mesh, self.name)
             allowed = on_boundary and isinstance(leaf, FacetNormal)
             if isinstance(leaf, GeometricFacetQuantity) and not allowed:
                 raise ValueError(
@@ -120,7 +123,7 @@ class Datum:
 
     def evaluator(self, points: np.ndarray) -> Evaluator:
         """See `Sampled`."""
-        value, mesh = self._value, self._geometry.mesh
+        value, mesh = self._value, self.geometry.mesh
         if self.is_constant:
             given = value.value if isinstance(value, fem.Constant) else value
             number = np.array(given if isinstance(given, np.ndarray) else float(given), dtype=float)
@@ -128,7 +131,7 @@ class Datum:
                 self._checked(number), np.ones((len(where), len(points)))
             )
         if self.is_callable:
-            return lambda where: self._call(locations(self._geometry, where, points))
+            return lambda where: self.call(locations(self.geometry, where, points))
         if expressions.holds_cell_values(value):
             dofs = value.function_space.dofmap.list[:, 0]
             return lambda where: np.outer(
@@ -137,7 +140,7 @@ class Datum:
                 ),
                 np.ones(len(points)),
             )
-        if points.shape[1] == self._geometry.dim:
+        if points.shape[1] == self.geometry.dim:
             return self._on_facets(points)
         compiled = self._compile(value, points)
 
@@ -150,7 +153,7 @@ class Datum:
 
     def _on_facets(self, points: np.ndarray) -> Evaluator:
         """One compiled expression serves every facet in every orientation."""
-        geometry, dim = self._geometry, self._geometry.dim
+        geometry, dim = self.geometry, self.geometry.dim
         all_points, columns = _orbit(dim, points)
         facet = expressions.ChosenFacet(geometry.mesh)
         compiled = self._compile(facet.place(self._value), all_points)
@@ -173,13 +176,14 @@ class Datum:
         return evaluate
 
     def _compile(self, expression: Expr, points: np.ndarray) -> fem.Expression:
-        mesh, reference = self._geometry.mesh, np.ascontiguousarray(points[:, 1:])
+        mesh, reference = self.geometry.mesh, np.ascontiguousarray(points[:, 1:])
         # An expression such as the Laplacian of x² would simplify to one with no mesh.
         nothing = fem.Constant(mesh, 0.0) * ufl.SpatialCoordinate(mesh)[0]
         expression += nothing * ufl.Identity(mesh.topology.dim) if expression.ufl_shape else nothing
-        return compile_expression(expression, reference, self._geometry.comm)
+        return compile_expression(expression, reference, self.geometry.comm, _EXACT_TABLES)
 
-    def _call(self, x: np.ndarray) -> np.ndarray:
+    def call(self, x: np.ndarray) -> np.ndarray:
+        """A callable's values at coordinates that are indexed by axis, entity and point."""
         count = x[0].size
         if count == 0:
             return np.empty(x.shape[1:])
@@ -212,13 +216,16 @@ class Combination:
     """A formula of the values of other data, point by point."""
 
     def __init__(self, formula: Callable[..., np.ndarray], *data: Sampled) -> None:
-        self._formula, self._data, self.name = formula, data, data[0].name
+        self._formula, self.data, self.name = formula, data, data[0].name
         self.is_constant = all(datum.is_constant for datum in data)
         self.is_cellwise_constant = all(datum.is_cellwise_constant for datum in data)
 
     def evaluator(self, points: np.ndarray) -> Evaluator:
         """See `Sampled`."""
-        evaluators = [datum.evaluator(points) for datum in self._data]
+        return self.combined([datum.evaluator(points) for datum in self.data])
+
+    def combined(self, evaluators: list[Evaluator]) -> Evaluator:
+        """The formula of whatever these give in place of the data."""
         return lambda where: self._formula(*(evaluate(where) for evaluate in evaluators))
 
 

@@ -15,7 +15,8 @@ from dolfinx_equilibrated.geometry.facets import Facets
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem import tensors
 from dolfinx_equilibrated.problem.pieces import ByTag, Piece, first_place, pulled_back, split
-from dolfinx_equilibrated.problem.survey import PROBE_DEPTH, Samples, probes, survey
+from dolfinx_equilibrated.problem.probes import DEPTH, probes
+from dolfinx_equilibrated.problem.survey import Samples, survey
 from dolfinx_equilibrated.problem.term import CellMatrices, Term
 from dolfinx_equilibrated.problem.variation import Variation
 from dolfinx_equilibrated.recovery import fields
@@ -117,7 +118,7 @@ class Diffusion(Term):
     def zero(self) -> str | None:
         """A vertex toward which A tends to zero, if there is one. Collective at first."""
         comm, place = self._geometry.comm, ""
-        points = np.vstack([probes(self._dim, d) for d in (100 * PROBE_DEPTH, PROBE_DEPTH, 0.0)])
+        points = np.vstack([probes(self._dim, d) for d in (100 * DEPTH, DEPTH, 0.0)])
         for piece in self._pieces if self.varies else []:
             steep = piece[self.least_ratio[piece.columns] < _STEEP]
             if total(comm, len(steep.where)):

@@ -83,16 +83,15 @@ class Exchange(Term):
     def departure(self, values: Polynomial, degree: int | None = None) -> Projection:
         """The coefficient less its mean, times a polynomial on the support, projected likewise."""
         degree = simplex.degree_of(self.support.dim, len(values)) if degree is None else degree
-        coefficients = np.zeros((simplex.size(self.support.dim, degree), len(self.support)))
-        tail, uncertainty = np.zeros((2, len(self.support)))
+        result = Projection.zero(self.support, degree)
         for block, basis, departure in self._departures(degree):
             product = departure * (values[:, block.columns].T @ basis[: len(values)])
             projected = product @ (basis * block.weights).T
-            coefficients[:, block.columns] += projected.T
-            tail[block.columns] = (product - projected @ basis) ** 2 @ block.weights
+            result.coefficients[:, block.columns] += projected.T
+            result.tail[block.columns] = (product - projected @ basis) ** 2 @ block.weights
             share = block.uncertainty * block.weights.sum()
-            uncertainty[block.columns] = np.sqrt(share) * np.abs(product).max(axis=1)
-        return Projection(coefficients, tail, uncertainty)
+            result.uncertainty[block.columns] = np.sqrt(share) * np.abs(product).max(axis=1)
+        return result
 
     def weighted_products(self, u: Polynomial, v: Polynomial) -> np.ndarray:
         """The integrals of the coefficient times two polynomials of one degree on the support."""

@@ -6,12 +6,15 @@ from functools import cache
 import numpy as np
 
 from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.geometry.facets import Facets
+from dolfinx_equilibrated.geometry.joints import entities_as_joints, joints
 
-# From the rim toward the facet's centre. FFCx would round smaller steps away.
+# From the rim toward the facet's centre.
 _STEPS = np.array([1e-2, 1e-3, 1e-4, 1e-5, 0.0])
 _SUDDEN = 100.0  # A change this many times those before and after it is a jump.
+_NOISE = 1e-12
 _ON_AN_EDGE = np.array([[0.7, 0.3], [0.4, 0.6]])
 
 
@@ -50,7 +53,13 @@ def approaches(dim: int) -> np.ndarray:
 
 def _spread(geometry: Geometry, facets: Facets, dim: int, values: np.ndarray) -> np.ndarray:
     """How far the facets that share each one's vertices or edges disagree on a value there."""
-    entities, halo = geometry.facet_entities(facets, dim), geometry.halo(dim)
-    extremes = np.full((halo.size, 2), -np.inf)
-    np.maximum.at(extremes, entities, np.stack([values, -values], axis=-1))
-    return halo.combine(extremes, np.maximum)[entities].sum(axis=-1)
+    # Finding where cells only touch takes time, and matters only if the values disagree.
+    for shared in (find(geometry, dim) for find in (entities_as_joints, joints)):
+        entities, extremes = shared.of_facets(facets), np.full((shared.halo.size, 2), -np.inf)
+        np.maximum.at(extremes, entities, np.stack([values, -values], axis=-1))
+        spread = shared.halo.combine(extremes, np.maximum)[entities].sum(axis=-1)
+        if not total(
+            geometry.comm, spread.max(initial=0.0) > _NOISE * np.abs(values).max(initial=0.0)
+        ):
+            break
+    return spread

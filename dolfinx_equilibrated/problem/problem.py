@@ -144,9 +144,11 @@ def on_another_mesh(
     """The same problem on a mesh to which `carry` moves each datum. It repeats no warning."""
     token = _IS_ORIGINAL.set(False)
     try:
-        return _restated(problem, mesh, carry, cell_tags, facet_tags)
+        moved = _restated(problem, mesh, carry, cell_tags, facet_tags)
     finally:
         _IS_ORIGINAL.reset(token)
+    sampler_of(moved).adopt(sampler_of(problem).witnesses())
+    return moved
 
 
 def _restated(

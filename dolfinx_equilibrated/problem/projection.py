@@ -6,13 +6,17 @@ import numpy as np
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import together, total
-from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.geometry.facets import Entities, Facets
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem import rules
 from dolfinx_equilibrated.problem.datum import Sampled
 from dolfinx_equilibrated.problem.pieces import Piece, in_blocks, one_value_each
+from dolfinx_equilibrated.problem.probes import DEPTH, are_blind, probes
+from dolfinx_equilibrated.problem.witnesses import NUM_SLOTS, Watched, slots
 
+_DEPTHS = DEPTH * np.array([1, 2, 10, 100, 1000])  # Of the probes that measure a hidden jump.
+_LEVEL = 0.01  # Between the first two, a jump changes by less than this and a singularity by more.
+_NOISE = 1e-9  # Of the data's size.
 _NEGLIGIBLE = 1e-8  # Of the mean square: data below it are not worth a finer rule.
 
 
@@ -24,11 +28,20 @@ class Projection:
         coefficients: The projection.
         tail: The squared norm of what the projection leaves.
         uncertainty: An estimate of the quadrature's error in the coefficients, where it may matter.
+        missed: A generous estimate of its error in the integral, with the sign. Along a jump such
+            errors may add up over many cells.
     """
 
     coefficients: np.ndarray
     tail: np.ndarray
     uncertainty: np.ndarray
+    missed: np.ndarray
+
+    @classmethod
+    def zero(cls, support: Support, degree: int) -> "Projection":
+        """No data, to be filled in."""
+        count = len(support)
+        return cls(np.zeros((simplex.size(support.dim, degree), count)), *np.zeros((3, count)))
 
     def beyond(self, size: int) -> np.ndarray:
         """The squared norm of what the first `size` coefficients leave."""
@@ -46,7 +59,10 @@ class Projection:
     def scaled(self, factors: float | np.ndarray) -> "Projection":
         """A copy, times one factor or one for each column."""
         return Projection(
-            self.coefficients * factors, self.tail * factors**2, self.uncertainty * np.abs(factors)
+            self.coefficients * factors,
+            self.tail * factors**2,
+            self.uncertainty * np.abs(factors),
+            self.missed * factors,
         )
 
     def subtract(self, other: "Projection") -> None:
@@ -54,12 +70,12 @@ class Projection:
         self.coefficients[:] -= other.coefficients
         self.tail[:] = (np.sqrt(self.tail) + np.sqrt(other.tail)) ** 2
         self.uncertainty[:] += other.uncertainty
+        self.missed[:] -= other.missed
 
 
 def project(support: Support, pieces: list[Piece], degree: int) -> Projection:
     """Project onto the cells or facets. Those in no piece get zero. Collective."""
-    dim, count = support.dim, len(support)
-    result = Projection(np.zeros((simplex.size(dim, degree), count)), *np.zeros((2, count)))
+    dim, result = support.dim, Projection.zero(support, degree)
     for piece in pieces:
         if piece.datum.is_cellwise_constant:
             values = one_value_each(support, piece)
@@ -71,48 +87,98 @@ def project(support: Support, pieces: list[Piece], degree: int) -> Projection:
 
 def _project_adaptively(support: Support, piece: Piece, degree: int, result: Projection) -> None:
     geometry, ladder = support.geometry, rules.Ladder(support, degree, len(piece.where))
-    coefficients, tail = _project_by_rule(geometry, piece.datum, piece.where, degree, *ladder.first)
-    squares = np.einsum("in,in->n", coefficients, coefficients) + tail
-    count, sum_of_squares = total(geometry.comm, [len(squares), squares.sum()])
-    size = np.sqrt(squares + _NEGLIGIBLE * sum_of_squares / max(count, 1))
+    first = _Fit(support, piece.datum, piece.where, degree, ladder.first, probes(support.dim))
+    coefficients, tail, missed = first.coefficients, first.tail, np.zeros(len(first.tail))
+    count, sum_of_squares = total(geometry.comm, [len(tail), first.squares.sum()])
+    size = np.sqrt(first.squares + _NEGLIGIBLE * sum_of_squares / max(count, 1))
     uncertainty = np.where(np.sqrt(tail) > rules.ROUGH * size, np.sqrt(tail), 0.0)
-    for level, rule in enumerate(ladder.finer):
-        is_free = level == 0 and (ladder.is_free or piece.is_always_checked)
-        chosen = np.flatnonzero(is_free | (uncertainty > rules.UNSETTLED * size))
-        if not ladder.can_afford(rule, len(chosen)):
-            break
-        finer, finer_tail = _project_by_rule(
-            geometry, piece.datum, piece.where[chosen], degree, *rule
-        )
-        # A tail that keeps growing is the sign of data that are not square integrable.
-        growth = np.maximum(np.sqrt(finer_tail) - np.sqrt(tail[chosen]), 0.0)
-        uncertainty[chosen] = np.linalg.norm(finer - coefficients[:, chosen], axis=0) + growth
-        coefficients[:, chosen], tail[chosen] = finer, finer_tail
-    columns = piece.columns if len(tail) < len(result.tail) else slice(None)
-    result.coefficients[:, columns] = coefficients
-    result.tail[columns], result.uncertainty[columns] = tail, uncertainty
-
-
-def _project_by_rule(
-    geometry: Geometry,
-    datum: Sampled,
-    where: Entities,
-    degree: int,
-    points: np.ndarray,
-    weights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    basis = simplex.basis(degree, points)
-    projector = basis * weights
-    coefficients, tail = np.empty((len(basis), len(where))), np.empty(len(where))
-    with_values = in_blocks(datum, where, points)
     with together(geometry.comm):
-        for block, values in with_values:
-            coefficients[:, block] = projector @ values.T
-            rest = values - coefficients[:, block].T @ basis
-            tail[block] = np.square(rest, out=rest) @ weights
-    if not isinstance(where, Facets):
-        orders = geometry.orders[where]
-        for order, reordering in enumerate(simplex.reorderings(geometry.dim, degree)[1:], 1):
-            cells = np.flatnonzero(orders == order)
-            coefficients[:, cells] = reordering @ coefficients.take(cells, axis=1)
-    return coefficients, tail
+        watched = Watched(piece.datum)
+    is_due = (uncertainty > 0) | first.surprises.any(axis=0) | watched.has_witnesses(piece.where)
+    extra = np.vstack([slots(support.dim), *(probes(support.dim, depth) for depth in _DEPTHS)])
+    for level, rule in enumerate([ladder.first, *ladder.finer]):
+        if ladder.can_afford(rule, len(chosen := np.flatnonzero(is_due))):
+            fit = _Fit(support, watched, piece.where[chosen], degree, rule, extra)
+            height, measure = _hidden_feature(fit.surprises, rule)
+            missed[chosen] = height * measure
+            if level:
+                change = fit.coefficients - coefficients[:, chosen]
+                # A tail that keeps growing is the sign of data that are not square integrable.
+                growth = np.maximum(np.sqrt(fit.tail) - np.sqrt(tail[chosen]), 0.0)
+                uncertainty[chosen] = np.linalg.norm(change, axis=0) + growth
+                is_unsettled = uncertainty[chosen] > rules.UNSETTLED * size[chosen]
+                missed[chosen] += (
+                    (is_unsettled & (height == 0)) * change[0] / simplex.constant(support.dim)
+                )
+            uncertainty[chosen] += np.abs(height) * np.sqrt(measure)
+            coefficients[:, chosen], tail[chosen] = fit.coefficients, fit.tail
+        elif level:
+            break
+        is_free = level == 0 and (ladder.is_free or piece.is_always_checked)
+        is_due = is_free | (uncertainty > rules.UNSETTLED * size) | (missed != 0)
+    columns = piece.columns if len(tail) < len(result.tail) else slice(None)
+    result.coefficients[:, columns], result.tail[columns] = coefficients, tail
+    result.uncertainty[columns], result.missed[columns] = uncertainty, missed
+
+
+class _Fit:
+    """The projection by one rule, held against the data at further points. Collective.
+
+    Attributes:
+        squares: The squared norm of the data.
+        surprises: At each further point, what the data differ from the projection by, if that is
+            more than smooth data with this tail could; otherwise zero.
+    """
+
+    def __init__(
+        self,
+        support: Support,
+        datum: Sampled,
+        where: Entities,
+        degree: int,
+        rule: rules.Rule,
+        extra: np.ndarray,
+    ) -> None:
+        geometry, points = support.geometry, np.vstack([extra, rule[0]])
+        basis, weights = simplex.basis(degree, points), np.pad(rule[1], (len(extra), 0))
+        projector, misses = basis * weights, np.empty((len(extra), len(where)))
+        self.coefficients, self.tail = np.empty((len(basis), len(where))), np.empty(len(where))
+        with_values = in_blocks(datum, where, points)
+        with together(geometry.comm):
+            for block, values in with_values:
+                self.coefficients[:, block] = projector @ values.T
+                rest = values - self.coefficients[:, block].T @ basis
+                misses[:, block] = rest[:, : len(extra)].T
+                self.tail[block] = np.square(rest, out=rest) @ weights
+        self.squares = np.einsum("in,in->n", self.coefficients, self.coefficients) + self.tail
+        # No polynomial of two degrees more exceeds its norm by more than this.
+        reach = np.linalg.norm(simplex.basis(degree + 2, np.eye(1, support.dim + 1)))
+        misses *= np.abs(misses) > 2 * reach * np.sqrt(self.tail) + _NOISE * np.sqrt(self.squares)
+        rows = np.flatnonzero(misses.any(axis=0))
+        misses[NUM_SLOTS * isinstance(datum, Watched) :, rows[are_blind(geometry, where[rows])]] = (
+            0.0
+        )
+        self.surprises = misses
+        if not isinstance(where, Facets):
+            orders = geometry.orders[where]
+            for order, reordering in enumerate(simplex.reorderings(geometry.dim, degree)[1:], 1):
+                cells = np.flatnonzero(orders == order)
+                self.coefficients[:, cells] = reordering @ self.coefficients.take(cells, axis=1)
+
+
+def _hidden_feature(surprises: np.ndarray, rule: rules.Rule) -> tuple[np.ndarray, np.ndarray]:
+    """The height of what a rule has missed, and the most that it can cover of the simplex."""
+    (points, weights), dim = rule, rule[0].shape[1] - 1
+    at_probes = surprises[NUM_SLOTS:].reshape(len(_DEPTHS), dim + 1, -1 if surprises.size else 0)
+    is_jump = np.abs(at_probes[0] - at_probes[1]) < _LEVEL * np.abs(at_probes[0])
+    jump = _largest(at_probes[0] * is_jump)
+    # The strip that it fills ends before the first probe that does not see it, or the first point.
+    reached = np.count_nonzero((at_probes * is_jump).any(axis=1), axis=0)
+    strip = np.minimum(np.append(_DEPTHS, 1.0)[reached], dim * points.min(axis=0).max())
+    spike = _largest(surprises[:NUM_SLOTS])
+    share = np.maximum(2 * strip * (jump != 0), 4 / len(weights) * (spike != 0))
+    return _largest(np.array([jump, spike])), share * weights.sum()
+
+
+def _largest(rows: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(rows, np.abs(rows).argmax(axis=0, keepdims=True), axis=0)[0]

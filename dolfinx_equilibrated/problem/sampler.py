@@ -23,6 +23,7 @@ from dolfinx_equilibrated.problem.fields import FIELDS, Field, Role
 from dolfinx_equilibrated.problem.load import Load, project_load
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.term import Term
+from dolfinx_equilibrated.problem.witnesses import slots, witnesses_of
 
 _TRIAL_CELLS = 1024  # The load is tried on so many at once, so that most mistakes show early.
 
@@ -137,10 +138,22 @@ class Sampler:
     def _try_load(self) -> None:
         for role, support in self._roles:
             for piece in pieces.split(support, self.data[role.symbol]) if not role.term else []:
-                # The point lies on no line of symmetry, where data are often singular.
-                point = np.sqrt([[2.0, 3.0, 5.0, 7.0][: support.dim + 1]])
                 some = piece[:: len(piece.where) // _TRIAL_CELLS + 1]
-                pieces.sample(support, [some], point / point.sum())
+                pieces.sample(support, [some], slots(support.dim))
+
+    def _varying_data(self) -> dict[str, Datum]:
+        data = (datum for by_tag in self.data.values() for datum in by_tag.values())
+        return {datum.name: datum for datum in data if not datum.is_cellwise_constant}
+
+    def witnesses(self) -> dict[str, np.ndarray]:
+        """What sampling has seen of narrow features, by the datum's name, on all ranks."""
+        return {name: witnesses_of(datum).records() for name, datum in self._varying_data().items()}
+
+    def adopt(self, witnesses: Mapping[str, np.ndarray]) -> None:
+        """Remember what the same problem has seen on another mesh, before sampling on this one."""
+        for name, datum in self._varying_data().items():
+            if name in witnesses:
+                witnesses_of(datum).adopt(witnesses[name])
 
     def check_unmoved(self) -> None:
         """Refuse a mesh whose coordinates have changed."""

@@ -5,7 +5,7 @@ So each cell in which it varies keeps the values at the points of a rule that re
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,15 +15,13 @@ from dolfinx_equilibrated.geometry.facets import Entities, Facets
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem import rules
 from dolfinx_equilibrated.problem.pieces import Piece, centre, in_blocks, one_value_each
+from dolfinx_equilibrated.problem.probes import are_blind, probes
+from dolfinx_equilibrated.problem.witnesses import NUM_SLOTS, Watched, slots
 
 #: Checks values at points of cells or facets, and returns the functions of them that the rule must
 #: resolve. Each is indexed by component, entity and point.
 Inspector = Callable[[Piece, np.ndarray, np.ndarray], list[np.ndarray]]
 
-# Points this close to the vertices see any straight jump that cuts the cell, and none along its
-# boundary. They have no weight.
-PROBE_DEPTH = 1e-6
-_MESH_NOISE = 1e-11  # How far from a straight line mesh generators leave its nodes, relatively.
 _CONSTANT = 1e-14  # The relative variation that is round-off.
 _FAINT = 1e-6  # A relative variation whose shape does not matter.
 _SUDDEN = 10.0  # A smooth function's misfit at the vertices is a few times that inside.
@@ -69,13 +67,20 @@ def survey(
     rough = np.flatnonzero(passes[0].misfit > rules.ROUGH)
     uncertainty = np.zeros(count)
     uncertainty[rough] = np.minimum(1.0, (2 * passes[0].misfit[rough]) ** 2)
-    if ladder.is_free:
-        rough = np.arange(count)
+    with together(comm):
+        watched = Watched(piece.datum)
+    if ladder.can_afford(ladder.first, len(rough)):
+        # Only to note the spikes that the first rule hit, which finer ones may miss.
+        _Pass(support, replace(piece, datum=watched), degree, inspect, ladder.first, rough)
+    rough = np.union1d(rough, np.flatnonzero(ladder.is_free | watched.has_witnesses(piece.where)))
     means, levels = passes[0].means, np.where(passes[0].varies, 0, -1)
     for rule in ladder.finer:
         if not ladder.can_afford(rule, len(rough)):
             break
-        coarser, finer = passes[-1], _Pass(support, piece, degree, inspect, rule, rough)
+        coarser, finer = (
+            passes[-1],
+            _Pass(support, replace(piece, datum=watched), degree, inspect, rule, rough),
+        )
         spacing = (len(ladder.first[1]) / len(rule[1])) ** (1 / support.dim)
         change = finer.change_from(coarser)
         hidden = _UNSEEN_SHARE * spacing * finer.has_hidden_jump
@@ -109,9 +114,10 @@ class _Pass:
         rows: np.ndarray,
     ) -> None:
         self._support, self.rows, part = support, rows, piece[rows]
-        vertices = probes(support.dim, PROBE_DEPTH)
-        self._points = np.vstack([rule[0], vertices])
-        self._weights = np.append(rule[1], np.zeros(len(vertices)))
+        vertices = probes(support.dim)
+        first = slots(support.dim)[: NUM_SLOTS * isinstance(part.datum, Watched)]
+        self._points = np.vstack([first, rule[0], vertices])
+        self._weights = np.pad(rule[1], (len(first), len(vertices)))
         self._basis = simplex.basis(degree, self._points)
         self.varies, self.has_hidden_jump = np.zeros((2, len(rows)), dtype=bool)
         self.misfit = np.zeros(len(rows))
@@ -127,11 +133,7 @@ class _Pass:
 
     def _without_blind_probes(self, values: np.ndarray, where: Entities, count: int) -> np.ndarray:
         """In a tiny cell a probe may cross a mesh line, so it repeats a value from inside."""
-        geometry = self._support.geometry
-        cells = where.cells if isinstance(where, Facets) else where
-        heights = geometry.scale[cells] / geometry.diameter[cells] ** (geometry.dim - 1)
-        magnitudes = np.abs(geometry.axes[:, geometry.nodes[0, cells]]).max(axis=0)
-        is_blind = PROBE_DEPTH * heights < _MESH_NOISE * magnitudes
+        is_blind = are_blind(self._support.geometry, where)
         if is_blind.any():
             nearest = self._points[:-count].argmax(axis=0)
             values = values.copy()
@@ -189,8 +191,3 @@ class _Pass:
             for rows in np.split(alike, range(step, len(alike), step)):
                 taken = values.take(np.searchsorted(places, rows), axis=-2)
                 yield Samples(piece.columns[rows], points, self._weights, taken, uncertainty[rows])
-
-
-def probes(dim: int, depth: float) -> np.ndarray:
-    """For each vertex, the point that lies this share of the way to the centroid."""
-    return (1 - depth) * np.eye(dim + 1) + depth / (dim + 1)

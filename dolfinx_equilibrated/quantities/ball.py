@@ -78,7 +78,9 @@ def project_radial(
     coefficients, squares = moments[..., :-1], moments[..., -1]
     tails = np.abs(squares - np.sum(coefficients**2, axis=2))
     return [
-        Projection(coefficients[:, i].T.copy(), tails[:, i], errors[:, i]).scaled(density)
+        Projection(
+            coefficients[:, i].T.copy(), tails[:, i], errors[:, i], np.zeros(len(tails))
+        ).scaled(density)
         for i in range(count)
     ]
 

@@ -17,7 +17,7 @@ from dolfinx import fem
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.estimation.approximation import Approximation, approximation_in
-from dolfinx_equilibrated.estimation.sharpening import norm
+from dolfinx_equilibrated.estimation.misfit import norm
 from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials, curls, reacting_fluxes
 from dolfinx_equilibrated.estimation.stand_in import StandIn
 from dolfinx_equilibrated.geometry.places import coordinates

@@ -9,7 +9,8 @@ from dolfinx_equilibrated.estimation.approximation import Approximation, round_o
 from dolfinx_equilibrated.estimation.data_terms import dirichlet_term
 from dolfinx_equilibrated.estimation.defect import unsolved_part
 from dolfinx_equilibrated.estimation.equilibrated import Equilibrium, equilibrate
-from dolfinx_equilibrated.estimation.sharpening import flux_move, in_rounds, norm, stepped
+from dolfinx_equilibrated.estimation.misfit import norm
+from dolfinx_equilibrated.estimation.sharpening import flux_move, in_rounds, stepped
 from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials
 from dolfinx_equilibrated.geometry.facets import Facets
 from dolfinx_equilibrated.problem.residual import Residual
