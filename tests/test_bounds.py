@@ -15,15 +15,9 @@ import dolfinx_equilibrated as deq
 from dolfinx_equilibrated.estimation.upper import UpperBound
 
 
-def pytest_generate_tests(metafunc):
-    if "seed" in metafunc.fixturenames:
-        cases = metafunc.config.getoption("--cases")
-        metafunc.parametrize("seed", range(cases if COMM.size == 1 else cases // 3))
-
-
 @pytest.mark.parallel
-def test_bounds_enclose_the_true_error(seed, record_property):
-    case = Case(seed)
+def test_bounds_enclose_the_true_error(plain_seed, record_property):
+    case = Case(plain_seed)
     error = case.true_error()
     bounds = deq.error_bounds(case.problem, case.uh, case.method)
     cheap = deq.error_bounds(case.problem, case.uh, case.method, sharp=False)

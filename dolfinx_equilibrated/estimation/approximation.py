@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_equilibrated import methods
 from dolfinx_equilibrated.core.aliases import PetscOptions, Polynomial
+from dolfinx_equilibrated.geometry.joints import has_pinches
 from dolfinx_equilibrated.geometry.places import coordinates
 from dolfinx_equilibrated.methods import Method, polynomials
 from dolfinx_equilibrated.methods.method import share_a_space
@@ -130,6 +131,8 @@ def approximation_in(problem: Problem, uh: fem.Function, method: Method | None) 
     implied = methods.implied_by(element) or methods.SIPG(max(1, element.embedded_superdegree))
     if method is None or not share_a_space(methods.checked(method, geometry.dim), implied):
         method = implied
+    if methods.scheme_of(method).is_conforming and has_pinches(geometry):
+        method = methods.SIPG(method.degree)  # No flux could cross a vertex's patch there.
     return Approximation.of(*discretise(problem, method), uh)
 
 

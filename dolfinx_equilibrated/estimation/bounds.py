@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from dolfinx import fem
@@ -14,7 +14,9 @@ from dolfinx_equilibrated.estimation.lower import lower_bound
 from dolfinx_equilibrated.estimation.misfit import norm
 from dolfinx_equilibrated.estimation.sharpening import in_rounds
 from dolfinx_equilibrated.estimation.spaces import Potentials, curls, reacting_fluxes
+from dolfinx_equilibrated.estimation.stretching import in_higher_degree, is_loose_on_thin_cells
 from dolfinx_equilibrated.estimation.upper import UpperBound
+from dolfinx_equilibrated.solvers import ConvergenceError
 
 logger = logging.getLogger(__name__)
 
@@ -56,7 +58,24 @@ def bounds_of(
     """The bounds from the approximation's own mesh. Its flux may be known already. Collective."""
     if approximation.unbounded:
         raise approximation.unbounded
-    operator = approximation.operator
+    best, warning, is_loose = _in_own_degree(approximation, sharp)
+    while is_loose:
+        try:
+            approximation = in_higher_degree(approximation)
+            bounds, its_warning, is_loose = _in_own_degree(approximation, sharp)
+        except ConvergenceError:
+            break
+        is_loose &= 2 * bounds.upper < best.upper
+        if bounds.upper < best.upper:
+            best, warning = replace(bounds, lower=max(bounds.lower, best.lower)), its_warning
+    if warning and approximation.operator.comm.rank == 0:
+        warn(warning)
+    return best
+
+
+def _in_own_degree(approximation: Approximation, sharp: bool) -> tuple[Bounds, str | None, bool]:
+    """The bounds, a warning about them, and whether a higher degree is worth its cost."""
+    operator, warning = approximation.operator, None
     last_digits = round_off(operator, approximation.u)
     potentials, fluxes = (
         Potentials(operator, operator.degree + bool(sharp)),
@@ -80,8 +99,8 @@ def bounds_of(
         norm(operator, upper.uncertainty) + value - np.sqrt(max(value**2 - of_coefficients**2, 0))
     )
     noise = _ABOVE_ROUND_OFF * norm(operator, last_digits)
-    if guessed > _UNCERTAIN * value + noise and operator.comm.rank == 0:
-        warn(
+    if guessed > _UNCERTAIN * value + noise:
+        warning = (
             f"The quadrature does not resolve the data: {min(guessed / value, 1.0):.0%} of the "
             "upper bound is a guess at what it missed. Refine where the data are rough, or align "
             "the mesh with their jumps."
@@ -89,7 +108,8 @@ def bounds_of(
     lower -= norm(operator, last_digits + upper.uncertainty)
     lower = max(0.0, lower - norm(operator, np.sqrt(operator.A.quadrature_error(approximation.w))))
     indicators = operator.geometry.cell_function(upper.indicators(), "upper_bound")
-    return Bounds(lower, value, indicators, upper.parts())
+    is_loose = sharp and value > noise and is_loose_on_thin_cells(approximation, upper, lower)
+    return Bounds(lower, value, indicators, upper.parts()), warning, is_loose
 
 
 def check_boundable(approximation: Approximation) -> None:

@@ -38,7 +38,7 @@ def smooth_energy(operator: Operator, imbalance: np.ndarray) -> float:
         total(comm, conductivity, MPI.MAX),
     )
     energy = 0.0
-    if operator.exchanges and not operator.boundary.has_dirichlet:
+    if absorption.any() and not operator.boundary.has_dirichlet:
         energy = sums.sum() ** 2 / absorption.sum()  # That of a wrong level.
     for level in range(finest, -1, -1):
         used = conductivity > 0

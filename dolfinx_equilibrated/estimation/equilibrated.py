@@ -63,11 +63,10 @@ class Equilibrium:
         old, rests = self.misfit, dict(self.rests)
         levels = dict(old.levels)
         for term, supply in supplies.items():
-            rise = _rise(term, supply)
-            levels[term] = levels[term] + rise
-            if term.varies:
-                rests[term.support] = rests[term.support].scaled(1.0)
-                rests[term.support].subtract(term.departure(rise))
+            rest = rests[term.support] = (
+                rests[term.support].scaled(1.0) if term.varies else rests[term.support]
+            )
+            levels[term] = levels[term] + _take_up(old.operator, term, supply, rest)
         misfit = Misfit(old.operator, old.w, old.field + field, levels)
         if any(term.varies for term in supplies):
             return Equilibrium(misfit, rests, _remainder(old.operator, rests))
@@ -92,17 +91,26 @@ def equilibrate(approximation: Approximation) -> Equilibrium:
     for term in operator.exchanges:
         rest = rests[term.support]
         taken = rest.coefficients * operator.is_stiff[term]
-        levels[term] += _rise(term, taken * term.support.scale)
         rest.coefficients[:] -= taken
-        if term.varies:
-            rest.subtract(term.departure(levels[term]))
+        levels[term] += _take_up(operator, term, taken * term.support.scale, rest)
     return Equilibrium(misfit, rests, _remainder(operator, rests))
 
 
-def _rise(term: Exchange, supply: Polynomial) -> Polynomial:
-    """The change of level by which the term's mean coefficient takes up these moments."""
+def _take_up(
+    operator: Operator, term: Exchange, supply: Polynomial, rest: Projection
+) -> Polynomial:
+    """The rise of level by which a term takes up these moments. What it cannot goes to the rest."""
     capacity = term.support.scale * term.mean
-    return np.divide(supply, capacity, np.zeros_like(supply), where=capacity > 0)
+    rise = np.divide(supply, capacity, np.zeros_like(supply), where=capacity > 0)
+    if term.varies:
+        rest.subtract(term.departure(rise))
+        # A constant rise takes up a mean exactly, which no flux could carry away as cheaply.
+        stiff, level = operator.is_stiff[term], np.zeros_like(rise)
+        level[0, stiff] = rest.coefficients[0, stiff] / term.mean[stiff]
+        rest.coefficients[0, stiff] = 0.0
+        rest.subtract(term.departure(level))
+        rise += level
+    return rise
 
 
 def _raised_flux(approximation: Approximation) -> tuple[VectorField, np.ndarray]:

@@ -12,6 +12,7 @@ from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Tags
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.estimation.approximation import Approximation
+from dolfinx_equilibrated.estimation.contacts import spoiling_contact
 from dolfinx_equilibrated.estimation.data_terms import boundary_oscillations
 from dolfinx_equilibrated.estimation.defect import (
     EquilibrationError,
@@ -101,6 +102,7 @@ class Appraisal:
         absolute_defect: The defect in the units of the energy norm.
         value_norm: The norm that u_h would have if it fell to zero across every cell. Round-off
             in the values is a share of this.
+        round_off: An estimate below this says nothing.
         reference_norm: The energy norm that tolerances are relative to. With c or α it leaves out
             a large constant in u, so that degrees Celsius and kelvin get the same mesh.
     """
@@ -143,7 +145,8 @@ class Appraisal:
             min(energy_norm, shifted_norm),
         )
         self.absolute_defect = float(np.sqrt(local_defect**2 + smooth_energy(operator, imbalance)))
-        self._visible = max(eta + oscillation, _ROUND_OFF * self.value_norm)
+        self.round_off = _ROUND_OFF * self.value_norm
+        self._visible = max(eta + oscillation, self.round_off)
         scale = max(self._visible, _SOLVER_NOISE * self.reference_norm)
         defect = self.absolute_defect / scale if scale else np.inf if self.absolute_defect else 0.0
 
@@ -229,6 +232,19 @@ def estimate(problem: Problem, uh: fem.Function, method: Method | None = None) -
             appraisal.boundary_oscillation,
             appraisal.estimate.eta,
         )
+    if (
+        appraisal.approximation.discrete.scheme.is_conforming
+        and appraisal.estimate.eta > appraisal.round_off
+    ):
+        indicators = polynomials.owned_values(appraisal.estimate.indicators)
+        place = spoiling_contact(appraisal.approximation.operator, indicators)
+        if place and geometry.comm.rank == 0:
+            logger.warning(
+                "Good conductors touch at the point %s, where the estimate for Lagrange elements "
+                "can be far too large, by up to the root of the contrast. Use error_bounds with a "
+                "gap, or Nonconforming or SIPG.",
+                place,
+            )
     return appraisal.estimate
 
 

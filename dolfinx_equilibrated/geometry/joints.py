@@ -56,6 +56,13 @@ def joints(geometry: Geometry, dim: int) -> Joints:
     return known[dim]
 
 
+def has_pinches(geometry: Geometry) -> bool:
+    """Whether some cells touch without being joined. Collective at first."""
+    return any(
+        joints(geometry, dim).halo is not geometry.halo(dim) for dim in range(geometry.dim - 1)
+    )
+
+
 def _separate(geometry: Geometry, dim: int, plain: Joints) -> Joints:
     comm, (entities, halo, _) = geometry.comm, plain
     on_boundary = halo.combine(
@@ -66,18 +73,38 @@ def _separate(geometry: Geometry, dim: int, plain: Joints) -> Joints:
     if not total(comm, is_suspect.any()):
         return plain
     local, cells = np.nonzero(is_suspect[entities])
-    first = geometry.mesh.topology.index_map(geometry.dim).local_range[0] * len(entities)
-    labels = _least_in_group(geometry, plain, local, cells, first + cells * len(entities) + local)
-    least = np.full(halo.size, _NONE)
-    np.minimum.at(least, entities[local, cells], labels)
-    if not total(comm, np.any(halo.combine(least, np.minimum)[entities[local, cells]] != labels)):
+    labels, is_split = label_groups(geometry, plain, local, cells)
+    if not total(comm, is_split.any()):
         return plain
 
+    first, least = _first_corner(geometry, plain), np.full(halo.size, _NONE)
     corners = first + np.arange(entities.size).reshape(-1, len(entities)).T
     np.minimum.at(least, entities, corners)
     names = halo.combine(least, np.minimum)[entities]
     names[local, cells] = labels
     return Joints(*_numbered(comm, names, first), plain.in_facets)
+
+
+def _first_corner(geometry: Geometry, plain: Joints) -> int:
+    """The global number of this rank's first pair of a cell and one of its entities."""
+    return geometry.mesh.topology.index_map(geometry.dim).local_range[0] * len(plain.of_cells)
+
+
+def label_groups(
+    geometry: Geometry, plain: Joints, local: np.ndarray, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Group some corners, each a cell and its number for an entity, through facets. Collective.
+
+    Returns:
+        For each corner the global number of its group's first, and for each entity whether it has
+        several groups.
+    """
+    labels = _first_corner(geometry, plain) + cells * len(plain.of_cells) + local
+    labels = _least_in_group(geometry, plain, local, cells, labels)
+    extremes = np.full((plain.halo.size, 2), _NONE)
+    np.minimum.at(extremes, plain.of_cells[local, cells], np.column_stack([labels, -labels]))
+    least, minus_greatest = plain.halo.combine(extremes, np.minimum).T
+    return labels, least < -minus_greatest
 
 
 def _least_in_group(

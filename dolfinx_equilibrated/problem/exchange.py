@@ -49,7 +49,7 @@ class Exchange(Term):
             self.least[block.columns] = block.values.min(axis=1)
             self.greatest[block.columns] = block.values.max(axis=1)
         found = total(support.geometry.comm, [self.mean.any(), len(self._samples)])
-        self.is_zero, self.varies = not found[0], bool(found[1])
+        self.is_zero, self.varies = not found.any(), bool(found[1])
         self.absorption = None if self.is_zero else support.to_cells(self.mean * support.measure)
 
     @property

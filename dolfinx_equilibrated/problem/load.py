@@ -35,11 +35,13 @@ class Load:
         sources: f, and α u_R - g.
         u_D: The Dirichlet values.
         offset: A constant near u. Without it, a small drop of a large pressure would lose digits.
+        data: What it was sampled from, by symbol, if it is a problem's own.
     """
 
     sources: Sources
     u_D: DirichletValues
     offset: float = 0.0
+    data: Mapping[str, ByTag] | None = None
 
 
 def moments(sources: Sources, support: Support, degree: int) -> np.ndarray:
@@ -92,7 +94,7 @@ def project_load(operator: Operator, data: Mapping[str, ByTag]) -> Load:
         _check_balance(operator, sources)
         balance(operator, sources)
     shifted = split(operator.dirichlet, data["u_D"], formula=lambda u_D: u_D - offset)
-    return Load(sources, DirichletValues(operator.dirichlet, shifted, degree, offset), offset)
+    return Load(sources, DirichletValues(operator.dirichlet, shifted, degree, offset), offset, data)
 
 
 def _offset(operator: Operator, sources: Sources, u_D: ByTag) -> float:

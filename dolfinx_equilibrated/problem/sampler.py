@@ -211,6 +211,21 @@ class Sampler:
         return operator, self._load
 
 
+def resampled(operator: Operator, load: Load, degree: int) -> tuple[Operator, Load]:
+    """A problem's operator and load for another degree, leaving its own as they are. Collective."""
+    assert load.data is not None
+    terms = {
+        role.symbol: role.term(
+            operator.neumann if field.on_facets else operator.cells, load.data[role.symbol], degree
+        )
+        for field in FIELDS.values()
+        for role in field.roles
+        if role.term
+    }
+    operator = Operator(operator.cells, operator.boundary, terms, degree)
+    return operator, project_load(operator, load.data)
+
+
 class _Watch:
     """Notices changes in the Functions and Constants of some data."""
 

@@ -28,6 +28,7 @@ from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.quantities.functionals import Functional
 from dolfinx_equilibrated.quantities.kinds import Quantity, on_companion
+from dolfinx_equilibrated.quantities.likeness import likeness
 from dolfinx_equilibrated.quantities.pair import Pair
 from dolfinx_equilibrated.quantities.tally import Tally
 
@@ -160,22 +161,29 @@ class _Primal:
     def _pair(self) -> Pair:
         return Pair(self._approximation, *self._spaces)
 
+    def _dual(self, load: Load) -> tuple[Pair, str | None]:
+        """The dual problem's fields, and a place where its Dirichlet values jump."""
+        if factors := likeness(self._operator, self._approximation.load, load):
+            return self._pair.scaled(*factors, load), None
+        solution = self._approximation.solution(load)
+        place = solution.unbounded.place if solution.unbounded else None
+        return Pair(solution, *self._spaces, is_solution=True), place
+
     def enclose(self, functional: Functional) -> Enclosure:
         operator, tally, reason = self._operator, functional.known, functional.reason
         scale, shared_jump = abs(tally.value()), None
         if functional.section is not None:
             scale += _add_section(operator, tally, self._pair, functional.section)
         if functional.dual is not None:
-            primal, solution = self._pair, self._approximation.solution(functional.dual)
+            primal, (dual, touching) = self._pair, self._dual(functional.dual)
             if unbounded := self._approximation.unbounded:
                 reason = reason or unbounded.cause
                 at_rim = functional.dual.u_D.jumps > 0.5  # Those values are 0 or 1.
                 if shared_jump := primal.load.u_D.find_jump(self._approximation.w, at_rim):
                     place = coordinates(shared_jump[1])
                     reason = f"the flow is infinite, since the Dirichlet values jump at {place}"
-            elif unbounded := solution.unbounded:
-                reason = reason or f"the facets touch other Dirichlet facets at {unbounded.place}"
-            dual = Pair(solution, *self._spaces, is_solution=True)
+            elif touching:
+                reason = reason or f"the facets touch other Dirichlet facets at {touching}"
             scale += _add_centre(operator, tally, primal, dual)
             tally.errors += (_local_products if reason else _half_width)(operator, primal, dual)
         value = tally.value()

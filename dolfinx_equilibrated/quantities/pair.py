@@ -1,6 +1,7 @@
 """A continuous function and an equilibrated flux that are close to each other."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from dolfinx_equilibrated.estimation.approximation import Approximation, round_o
 from dolfinx_equilibrated.estimation.data_terms import dirichlet_term
 from dolfinx_equilibrated.estimation.defect import unsolved_part
 from dolfinx_equilibrated.estimation.equilibrated import Equilibrium, equilibrate
-from dolfinx_equilibrated.estimation.misfit import norm
+from dolfinx_equilibrated.estimation.misfit import Misfit, norm
 from dolfinx_equilibrated.estimation.sharpening import flux_move, in_rounds, stepped
 from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials
 from dolfinx_equilibrated.geometry.facets import Facets
+from dolfinx_equilibrated.problem.load import Load, plus_constant
 from dolfinx_equilibrated.problem.residual import Residual
 
 # The share of the first misfit that may come from not solving the discrete problem. Sharpening
@@ -30,6 +32,8 @@ class Pair:
         distances: The misfit's norm on each cell.
         remainders: On each cell, bounds on the rests of the sources and of the Dirichlet values.
         round_off: On each cell, the norm of an error in the last digits of s.
+        quadrature_errors: On each cell, the allowance within the squared distance.
+        settling_flows: Those that balance the rests' means.
     """
 
     def __init__(
@@ -52,6 +56,7 @@ class Pair:
 
         self.misfit, self.s = self._equilibrium.misfit, self._equilibrium.misfit.w
         self.round_off = round_off(operator, self.s)
+        self.settling_flows = self._equilibrium.remainder.flows
         rests = np.linalg.norm(
             np.add.reduce(list(self._equilibrium.remainder.terms.values())), axis=0
         )
@@ -80,9 +85,22 @@ class Pair:
                 operator, flux_move(self._equilibrium, space, self._distance**2), self._consider
             )
 
+    def scaled(self, factor: float, shift: float, load: Load) -> "Pair":
+        """The fields for a load whose solution is this one's times a factor, plus a constant."""
+        other, operator, misfit = copy(self), self._operator, self.misfit
+        other.load, other.s = load, plus_constant(operator, factor * self.s, shift)
+        levels = {term: factor * level for term, level in misfit.levels.items()}
+        other.misfit = Misfit(operator, other.s, factor * misfit.field, levels)
+        other.distances, *other.remainders = (
+            abs(factor) * x for x in (self.distances, *self.remainders)
+        )
+        other.round_off = abs(factor) * self.round_off + round_off(operator, other.s)
+        other.quadrature_errors = factor**2 * self.quadrature_errors
+        other.settling_flows = factor * self.settling_flows
+        return other
+
     def outflows(self, facets: Facets) -> np.ndarray:
         """The moments of σ·n, with the flows that balance the rests' means."""
         moments = self.misfit.outflows(facets)
-        settling = facets.pick(self._equilibrium.remainder.flows)
-        moments[0] += settling * simplex.constant(self._operator.dim - 1)
+        moments[0] += facets.pick(self.settling_flows) * simplex.constant(self._operator.dim - 1)
         return moments

@@ -1,0 +1,108 @@
+"""Narrow features of the data, cells that only touch, and thin cells."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from support import COMM, box_arrays, box_mesh, build_mesh, integrate, name, side_tags, tag
+
+import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.quantities import Flow
+
+
+class Spot:
+    """A disc that settles on the first point at which it is sampled on a given patch."""
+
+    def __init__(self, background, height):
+        self.background, self.height, self.radius = background, height, 1e-4
+        self.centre, self.seen = np.full(2, 9.0), []
+
+    def __call__(self, x):
+        self.seen.append(x[:2].T.copy())
+        return self.background + self.height * (np.hypot(*(x[:2].T - self.centre).T) < self.radius)
+
+    def settle(self):
+        points = np.concatenate([x for seen in COMM.allgather(self.seen) for x in seen])
+        points = np.unique(points, axis=0)
+        self.centre = points[np.argmin(np.hypot(*(points - [0.53, 0.41]).T))]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("datum", ["f", "c", "A"])
+def test_a_spot_that_one_mesh_has_seen_is_not_lost_on_the_next(datum):
+    spot = Spot(*{"f": (0.0, 1e8), "c": (0.0, 1e8), "A": (1.0, 1e3)}[datum])
+    mesh, method = box_mesh(2, 30), deq.Lagrange(1)
+    problem = deq.Problem(mesh, dirichlet=lambda x: 1 + x[0], **{datum: spot})
+    spot.seen.clear()
+    deq.solve(problem, method)
+    spot.settle()
+    deq.solve(problem, method)
+    problem = deq.refine(problem)
+    bounds = deq.error_bounds(problem, deq.solve(problem, method))
+    # Without the spot the error is zero. A well of strength π has an energy norm above 3, a sink of
+    # that strength one above 0.8, and an inclusion that of a dipole.
+    assert bounds.upper > {"f": 3.0, "c": 0.8, "A": 2e-4}[datum]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("distance", [0.0, 2e-4, -1e-6])
+def test_a_step_of_the_source_beside_a_mesh_line_is_within_the_interval(dim, distance):
+    mesh, edge = box_mesh(dim, 16 if dim == 2 else 4, distortion=0.0), 0.5 + distance
+    problem = deq.Problem(
+        mesh, f=lambda x: 1.0 * (x[0] < edge), dirichlet={1: 0.0}, facet_tags=side_tags(mesh)
+    )
+    uh = deq.solve(problem, deq.Lagrange(2))
+    interval, bounds = deq.quantity_bounds(problem, uh, Flow(1)), deq.error_bounds(problem, uh)
+    assert interval.lower <= edge <= interval.upper
+    assert abs(distance) * np.sqrt(0.499) <= bounds.upper < (np.inf if distance else 1e-9)
+
+
+def pores(dim, seed):
+    """Half of the boxes of an image, so that many touch only at a corner or along an edge."""
+    n = 6 if dim == 2 else 3
+    points, cells = box_arrays(dim, n, seed, distortion=0.0)
+    boxes = (points[cells].mean(axis=1) * n).astype(int)
+    cells = cells[boxes.sum(axis=1) % 2 == 0]
+    used, cells = np.unique(cells, return_inverse=True)
+    return build_mesh(points[used], cells), n
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("method", [deq.Nonconforming(1), deq.SIPG(2)], ids=name)
+def test_cells_that_only_touch_need_no_continuity(dim, method):
+    mesh, n = pores(dim, 0)
+    level = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    level.interpolate(lambda x: np.array([1, 7, 3]) @ np.floor(n * x))
+    problem = deq.Problem(mesh, A=5.0, dirichlet=level + ufl.SpatialCoordinate(mesh)[0])
+    uh = deq.solve(problem, method)
+    assert deq.estimate(problem, uh).eta < 1e-8
+    assert deq.error_bounds(problem, uh).upper < 1e-8
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", [deq.Nonconforming(1), deq.SIPG(1), deq.Lagrange(2)], ids=name)
+def test_the_upper_bound_is_useful_on_cells_of_aspect_1000(method):
+    points, cells = box_arrays(2, 8, distortion=0.0)
+    mesh = build_mesh(points * [1, 1e-3], cells)
+    x = ufl.SpatialCoordinate(mesh)
+    u = ufl.sin(np.pi * x[0]) * ufl.sin(1e3 * np.pi * x[1])
+    problem = deq.Problem(mesh, f=np.pi**2 * (1 + 1e6) * u)
+    uh = deq.solve(problem, method)
+    error = np.sqrt(integrate(ufl.grad(u - uh) ** 2 * ufl.dx(degree=12)))
+    bounds = deq.error_bounds(problem, uh)
+    assert bounds.lower <= error <= bounds.upper < 3 * error
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("is_checkerboard", [True, False])
+def test_the_lagrange_estimate_warns_of_contacts_between_good_conductors(is_checkerboard, caplog):
+    mesh = box_mesh(2, 8, distortion=0.0)
+    good = {
+        2: lambda x: (x[0] < 0.5) == (x[1] < 0.5) if is_checkerboard else x[:2].max(axis=0) < 0.5
+    }
+    materials = tag(mesh, 2, {1: lambda x: x[0] > 0} | good)
+    problem = deq.Problem(mesh, A={1: 1e-6, 2: 1.0}, dirichlet=lambda x: x[0], cell_tags=materials)
+    deq.estimate(problem, deq.solve(problem, deq.Lagrange(1)))
+    assert ("touch at the point (0.5, 0.5)" in caplog.text) == (is_checkerboard and COMM.rank == 0)
