@@ -131,7 +131,7 @@ def _numbered(comm: MPI.Comm, names: np.ndarray, first: int) -> tuple[np.ndarray
     owners = np.searchsorted(comm.allgather(first), distinct, side="right") - 1
     is_mine = owners == comm.rank
     owned, route = distinct[is_mine], Route(comm, owners[~is_mine])
-    start = comm.exscan(len(owned)) or 0
+    start = sum(comm.allgather(len(owned))[: comm.rank])
     ghosts = route.reply(start + np.searchsorted(owned, route.send(distinct[~is_mine])))
     ownership = Ownership(
         len(owned), len(ghosts), (start, start + len(owned)), ghosts, owners[~is_mine]
