@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import ufl
+from cli_cases import shared_folder
 from dolfinx import fem
 from support import COMM, box_arrays, box_mesh, build_mesh, integrate, name, side_tags, tag
 
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated.quantities import Flow
+from dolfinx_equilibrated.results.checkpoint import State, read_checkpoint, write_checkpoint
 
 
 class Spot:
@@ -29,15 +31,21 @@ class Spot:
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("datum", ["f", "c", "A"])
-def test_a_spot_that_one_mesh_has_seen_is_not_lost_on_the_next(datum):
+@pytest.mark.parametrize("resumed", [False, True])
+def test_a_spot_that_one_mesh_has_seen_is_not_lost_on_the_next(datum, resumed, tmp_path):
     spot = Spot(*{"f": (0.0, 1e8), "c": (0.0, 1e8), "A": (1.0, 1e3)}[datum])
     mesh, method = box_mesh(2, 30), deq.Lagrange(1)
-    problem = deq.Problem(mesh, dirichlet=lambda x: 1 + x[0], **{datum: spot})
+    data = {"dirichlet": lambda x: 1 + x[0], datum: spot}
+    problem = deq.Problem(mesh, **data)
     spot.seen.clear()
     deq.solve(problem, method)
     spot.settle()
     deq.solve(problem, method)
     problem = deq.refine(problem)
+    if resumed:
+        folder = shared_folder(tmp_path)
+        write_checkpoint(folder, problem, State({}, {}, {}, []))
+        problem, _ = read_checkpoint(folder, deq.Problem(mesh, **data), {})
     bounds = deq.error_bounds(problem, deq.solve(problem, method))
     # Without the spot the error is zero. A well of strength π has an energy norm above 3, a sink of
     # that strength one above 0.8, and an inclusion that of a dipole.

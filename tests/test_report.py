@@ -69,7 +69,9 @@ def test_quantities_set_the_goal_and_such_a_run_resumes(folder, command):
 
 @pytest.mark.parallel
 def test_every_run_bounds_its_flows(folder, command):
-    write_case(folder, HEAD + 'A = 2\nf = "12 * x"\n[dirichlet]\nleft = 0\nright = 0')  # u = x - x³
+    write_case(
+        folder, HEAD + 'A = 2\nf = "12 * x"\n[dirichlet]\nleft = 0\nright = "x - 1"'
+    )  # u = x - x³
     shown = command(RUN + "--rtol 0.3")
     assert "the error in the energy norm is at most" in shown
     flows = boundaries()
@@ -77,6 +79,7 @@ def test_every_run_bounds_its_flows(folder, command):
         assert flows[name]["guaranteed"] and flows[name]["lower"] <= exact <= flows[name]["upper"]
         assert flows[name]["lower"] <= flows[name]["outward_flux"] <= flows[name]["upper"]
     assert sum(flow["outward_flux"] for flow in flows.values()) == pytest.approx(6, abs=1e-9)
+    assert [flows["right"][name] for name in ("least", "greatest")] == [0, 0]
     values = [flows["top"][name] for name in ("least", "mean", "greatest")]
     assert values == pytest.approx([0, 1 / 4, 2 / 27**0.5], abs=0.06)
 
@@ -108,7 +111,6 @@ def test_a_finished_run_keeps_its_pictures_only_while_they_hold(folder, command)
     assert not list(RESULTS.glob("*.png")) and not Page().sources
 
 
-@pytest.mark.parallel
 def test_jumping_values_give_a_solution_that_is_not_certified(folder, command):
     write_case(folder, HEAD + "A = 1\n[dirichlet]\ntop = 1\nleft = 0")
     shown = command(RUN, expected=3)
@@ -120,9 +122,25 @@ def test_jumping_values_give_a_solution_that_is_not_certified(folder, command):
     # By symmetry, u = 1/2 on the diagonal.
     assert boundaries()["right"]["least"] == pytest.approx(0.5, abs=0.03)
     assert not boundaries()["top"]["guaranteed"]
+    assert [entry["finite"] for entry in boundaries().values()] == [False, True, False]
 
 
-@pytest.mark.parametrize("goal", ["", '[quantities]\nout = {flow = "left"}'])
+def test_an_infinite_flow_is_given_no_value(folder, command):
+    goal = '[quantities]\nout = {flow = "left"}'
+    write_case(folder, f"{HEAD}A = 1\n[dirichlet]\ntop = 1\nleft = 0\n{goal}")
+    shown = command(RUN + "--rtol 1e-6", expected=3)
+    assert read("summary.json")["step"] < 15 and not re.search(r"(?m)^ +(\d|out).*±", shown)
+
+
+def test_a_quantity_that_is_zero_asks_for_an_absolute_tolerance(folder, command):
+    write_case(folder, LAYERS + '[quantities]\nout = {flow = ["left", "right"]}')
+    assert "Give such a quantity an atol" in command(RUN, expected=3)
+    command(RUN + "--resume --atol 1e-6")
+
+
+@pytest.mark.parametrize(
+    "goal", ["", *(f'[quantities]\nq = {{{k} = "left"}}' for k in ("flow", "mean"))]
+)
 @pytest.mark.parametrize("condition", ["dirichlet", "robin"])
 def test_a_constant_solution_is_called_that(folder, command, condition, goal):
     value = "20" if condition == "dirichlet" else "{resistance = 0.1, value = 20}"
@@ -164,6 +182,20 @@ def test_the_shipped_examples_are_clean_and_right(command, name):
     summary, (quantity, reference) = read("summary.json", Path("results", name)), REFERENCES[name]
     assert summary["certified"] and summary["warnings"] == []
     assert summary["quantities"][quantity]["value"] == reference
+
+
+@pytest.mark.parametrize("name", ["capacitor", pytest.param("dam", marks=pytest.mark.parallel)])
+def test_curved_and_cut_meshes_resume_as_they_were(command, name):
+    command(f"example {name}")
+    run, results = f"run {name}/{name}.toml --no-pictures --rtol 1e-9 ", Path("results", name)
+    command(run + "--max-steps 2 --theta 0.3", expected=3)
+    before = read("summary.json", results)
+    command(run + "--resume", expected=3)
+    after = read("summary.json", results)
+    assert (after["step"], after["num_dofs"]) == (1, before["num_dofs"])
+    for key, interval in before["quantities"].items():
+        for end in ("lower", "upper"):
+            assert after["quantities"][key][end] == pytest.approx(interval[end], rel=1e-7, abs=0)
 
 
 @pytest.mark.parallel

@@ -70,7 +70,7 @@ class QuantityTarget:
 
         excess, ends, to_go = 0.0, set(), {}
         for name, tolerance in self._tolerances.items():
-            width = np.inf if enclosures[name].is_infinite else widths[name]
+            width = widths[name] if intervals[name].finite else np.inf
             excess = max(excess, ratio(width, tolerance.allowed(intervals[name])))
             ends.add(end := _end(enclosures[name], tolerance, num_dofs))
             if end is None:
@@ -119,7 +119,7 @@ def _half_width(interval: Interval) -> float:
 def _end(enclosure: Enclosure, tolerance: Tolerance, num_dofs: int) -> Reason | None:
     """Why a quantity needs no finer mesh, if it does not."""
     interval, width = enclosure.interval, _half_width(enclosure.interval)
-    if enclosure.is_infinite:
+    if not interval.finite:
         return "infinite"
     if width <= tolerance.allowed(interval):
         return "tolerance"

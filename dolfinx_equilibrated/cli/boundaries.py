@@ -1,11 +1,13 @@
 """What a solution gives on each named boundary: the flow through it, and the values of u."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from dolfinx_equilibrated import Problem, Step
 from dolfinx_equilibrated.cli.jobs import Job
+from dolfinx_equilibrated.problemfiles.formulas import Formula
 from dolfinx_equilibrated.quantities import Flow
 from dolfinx_equilibrated.quantities.interval import intervals_of
 from dolfinx_equilibrated.results.cellwise import Field
@@ -29,7 +31,7 @@ def boundary_results(job: Job, step: Step, parts: Parts, u: Field) -> list[Recor
     return [
         {"name": group.name, "tag": group.number, "outward_flux": float(value)}
         | interval
-        | _values_on(job, group, parts, u)
+        | _values_on(job.problem, group, parts, u)
         for group, value, interval in zip(job.boundaries, values, intervals, strict=True)
     ]
 
@@ -51,31 +53,34 @@ def _balanced(values: np.ndarray, intervals: list[Record], balance: float) -> np
     return values + room * min(shortfall / room.sum(), 1.0) if room.any() else values
 
 
-def _values_on(job: Job, group: Group, parts: Parts, u: Field) -> Record:
+def _values_on(problem: Problem, group: Group, parts: Parts, u: Field) -> Record:
     """Return the least, mean and greatest u on a group."""
-    by_value: dict[float | None, list[int]] = {}
+    sizes, rows = [], []
     for tag in group.tags:
-        by_value.setdefault(_fixed_value(job.problem, tag), []).append(tag)
-    sizes, rows, degree = [], [], u.element.degree
-    for value, tags in by_value.items():
-        facets = parts.facets_of(tags)
+        facets, given = parts.facets_of([tag]), _dirichlet_datum(problem, tag)
         sizes.append(parts.measure(facets))
-        if value is None:
-            (least,), (greatest,) = parts.extremes(facets, u.at, degree)
-            rows.append([least, parts.integral(facets, u.at, degree)[0] / sizes[-1], greatest])
-        else:
-            # Most methods meet such a value only approximately, but the exact solution has it.
-            rows.append([value] * 3)
+        # Most methods meet Dirichlet values only approximately, but the exact solution has them.
+        if isinstance(given, float):
+            rows.append([float(given)] * 3)
+            continue
+        function = partial(_evaluated, given, parts) if isinstance(given, Formula) else u.at
+        degree = u.element.degree + isinstance(given, Formula)
+        (least,), (greatest,) = parts.extremes(facets, function, degree)
+        rows.append([least, parts.integral(facets, function, degree)[0] / sizes[-1], greatest])
     lows, means, highs = np.transpose(rows)
-    mean = means @ (np.array(sizes) / sum(sizes))
+    mean = means[0] + (means - means[0]) @ sizes / sum(sizes)
     return {"least": float(lows.min()), "mean": float(mean), "greatest": float(highs.max())}
 
 
-def _fixed_value(problem: Problem, tag: int) -> float | None:
-    """Return the value of u on a tag's facets, if a number gives it."""
-    given = problem.dirichlet
-    if isinstance(given, Mapping):
-        given = given.get(tag)
-    elif any(isinstance(d, Mapping) and tag in d for d in (problem.neumann, problem.robin)):
-        return None
-    return float(given) if isinstance(given, float) else None
+def _evaluated(formula: Formula, parts: Parts, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    places = parts.position.at(points, cells)
+    x = np.zeros((3, len(cells) * len(points)))
+    x[: places.shape[-1]] = places.reshape(-1, places.shape[-1]).T
+    return formula(x).reshape(len(cells), len(points), 1)
+
+
+def _dirichlet_datum(problem: Problem, tag: int) -> object:
+    if isinstance(problem.dirichlet, Mapping):
+        return problem.dirichlet.get(tag)
+    is_other = any(isinstance(d, Mapping) and tag in d for d in (problem.neumann, problem.robin))
+    return None if is_other else problem.dirichlet

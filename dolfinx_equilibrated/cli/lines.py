@@ -42,6 +42,7 @@ def closing(summary: Record) -> Iterator[str]:
     if summary["boundaries"]:
         yield ""
         yield from _aligned(tables.boundaries(summary))
+        yield "  The values of u are those of the computed solution, and are not certified."
     remarks = [*verdict.reservations(summary), *summary["advice"]]
     if count := len(summary["warnings"]):
         remarks.append(f"Read the {f'{count} warnings' if count > 1 else 'warning'} above.")

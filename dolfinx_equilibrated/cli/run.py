@@ -60,7 +60,7 @@ class Run:
                 f"continue with {verdict.method(method)}. Use --overwrite or another --output."
             )
         self._resumed = earlier is not None
-        self._unbounded: UnboundedError | None = None
+        self._is_unbounded = False
         self._history = _still_valid(earlier, job) if earlier else []
         self._state = State(
             job.identity, method, options, self._history, (), dict(job.descriptions)
@@ -78,7 +78,7 @@ class Run:
 
         terminal.show_progress("Writing results", 1.0)
         parts = job.parts_of(step.problem)
-        summary = summarise(job, step, parts, self._history[-1], self._settings, self._unbounded)
+        summary = summarise(job, step, parts, self._history[-1], self._settings)
         summary |= {"model": model, "goal": goal, "warnings": self._journal.warnings}
         summary |= {
             "verdict": verdict.headline(summary),
@@ -116,7 +116,7 @@ class Run:
                 rows = [tables.step_row(row, names) for row in history]
                 head, first_excess = tables.step_head(names, bool(true_error)), step.excess
                 terminal.say(*(lines.step_line(cells, len(names)) for cells in (head, *rows)))
-            if step.reason and step.bounds is None and not self._unbounded:
+            if step.reason and step.bounds is None and not self._is_unbounded:
                 step = self._with_bounds(step)
             extra = {"error": true_error(step.solution)} if true_error else {}
             row = io.history_row(step, **extra, seconds=time.perf_counter() - start)
@@ -134,7 +134,7 @@ class Run:
             for step in self._loop(problem, limits):
                 problem = step.problem
                 if step.index == 0 and self._job.quantities:
-                    # Quantities are estimated rather than refused, and an infinite one never ends.
+                    # Quantities are estimated rather than refused, so nothing has said this yet.
                     error = approximation_in(problem, step.solution, self._method).unbounded
                     if error:
                         raise error
@@ -163,7 +163,7 @@ class Run:
         return dataclasses.replace(step, bounds=bounds)
 
     def _give_up_bounds(self, error: UnboundedError) -> None:
-        self._unbounded = error.with_traceback(None)
+        self._is_unbounded = True
         self._journal.warn(verdict.on_unbounded(error, self._job.boundaries))
 
     def _record(self, step: deq.Step) -> None:

@@ -10,8 +10,8 @@ from dolfinx_equilibrated import Step
 from dolfinx_equilibrated.cli.boundaries import boundary_results
 from dolfinx_equilibrated.cli.jobs import Job
 from dolfinx_equilibrated.core.parallel import total
-from dolfinx_equilibrated.estimation import UnboundedError
-from dolfinx_equilibrated.quantities import Flow, Quantity
+from dolfinx_equilibrated.estimation.approximation import approximation_in, round_off
+from dolfinx_equilibrated.estimation.misfit import norm
 from dolfinx_equilibrated.results.cellwise import Field
 from dolfinx_equilibrated.results.files import Record, write_csv, write_json
 from dolfinx_equilibrated.results.history import interval_record
@@ -23,45 +23,25 @@ _FLUX_COLUMNS = (
     "finite",
 )  # fmt: skip
 # Values that differ by less than this share of their size differ by round-off.
-_SAME_VALUE = 1e-12
-# An error below this share of the solution's energy norm is round-off.
-_NO_ERROR = 1e-9
+_SAME_VALUE = 1e-13
+# An error below this many times that of the solution's last digits is round-off.
+_NO_ERROR = 100
 
 
-def summarise(
-    job: Job,
-    step: Step,
-    parts: Parts,
-    row: Record,
-    settings: Record,
-    unbounded: UnboundedError | None,
-) -> Record:
+def summarise(job: Job, step: Step, parts: Parts, row: Record, settings: Record) -> Record:
     """Return the numbers of the last step, which has bounds if there are any. Collective."""
     u, bounds = Field.of(step.solution), step.bounds
     nodal = u.nodal()
     least = float(total(parts.comm, nodal.min(initial=np.inf), MPI.MIN))
     greatest = float(total(parts.comm, nodal.max(initial=-np.inf), MPI.MAX))
-    is_constant = (
-        bounds is not None
-        and greatest - least <= _SAME_VALUE * abs(greatest)
-        and (
-            step.reason in ("resolution", "zero") or bounds.upper <= _NO_ERROR * row["energy_norm"]
-        )
-    )
+    is_constant = greatest - least <= _SAME_VALUE * abs(greatest) and _is_exact(step)
     reason: str | None = "constant" if is_constant and not step.converged else step.reason
-    if unbounded:
+    if bounds is None:
         reason = "unbounded"
     quantities = {
-        name: interval_record(interval)
-        | {
-            "description": job.descriptions[name],
-            "finite": _is_finite(job.quantities[name], unbounded),
-        }
+        name: interval_record(interval) | {"description": job.descriptions[name]}
         for name, interval in (step.intervals or {}).items()
     }
-    boundaries = boundary_results(job, step, parts, u)
-    for entry, group in zip(boundaries, job.boundaries, strict=True):
-        entry["finite"] = _is_finite(Flow(group.tags), unbounded)
     converged = reason in ("tolerance", "constant")
     return {
         "version": _VERSION,
@@ -73,16 +53,15 @@ def summarise(
         "quantities": quantities,
         "parts": {name: float(value) for name, value in (bounds.parts if bounds else {}).items()},
         "solution": {"least": least, "greatest": greatest, "constant": bool(is_constant)},
-        "boundaries": boundaries,
+        "boundaries": boundary_results(job, step, parts, u),
     }
 
 
-def _is_finite(quantity: Quantity, unbounded: UnboundedError | None) -> bool:
-    """Whether it is not a flow through just one side of a jump in the Dirichlet values."""
-    if unbounded is None or not isinstance(quantity, Flow):
-        return True
-    is_included = np.isin(unbounded.tags, np.array(quantity.tags))
-    return bool(is_included.all() or not is_included.any())
+def _is_exact(step: Step) -> bool:
+    """Whether the error is only round-off. A coarse mesh may make any solution look constant."""
+    approximation = approximation_in(step.problem, step.solution, None)
+    noise = norm(approximation.operator, round_off(approximation.operator, approximation.u))
+    return step.bounds is not None and step.bounds.upper <= _NO_ERROR * noise
 
 
 def write_summary(folder: Path, summary: Record, comm: MPI.Comm) -> None:

@@ -84,7 +84,12 @@ def on_unbounded(error: UnboundedError, boundaries: Sequence[Group]) -> str:
 
 
 def reservations(summary: Record) -> Iterator[str]:
-    """Say why some intervals are only estimates."""
+    """Say what the intervals leave out, and why some are only estimates."""
+    if summary["model"]["mesh"]["order"] > 1:
+        yield (
+            "The intervals are for the shape that the mesh has, whose curves are close to the "
+            "drawn ones. To see how much that matters, mesh again at a higher order."
+        )
     if summary["upper"] is None:
         return  # That holds for all of them, and a warning has said why.
     entries = [*summary["quantities"].items(), *((b["name"], b) for b in summary["boundaries"])]
@@ -129,7 +134,9 @@ def advice(summary: Record, excess: float | None) -> Iterator[str]:
                 "numbers converge twice as fast as the energy error."
             )
     elif reason == "unbounded":
-        yield "To see which numbers hold on a finer mesh, add --resume and a larger --max-dofs."
+        is_met = summary["quantities"] or (excess is not None and excess <= 1)
+        option = "a smaller --rtol" if is_met else "a larger --max-dofs"
+        yield f"To see which numbers hold on a finer mesh, add --resume and {option}."
     elif reason == "resolution":
         yield "Ask for a larger tolerance, or try a higher --degree."
     elif reason == "zero":

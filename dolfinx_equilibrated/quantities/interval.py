@@ -47,6 +47,8 @@ class Interval:
             it was stated on the mesh's domain. Otherwise the ends are estimates.
         reason: Why they are only estimates, or `None`.
         indicators: A DG0 function whose squares are the cells' parts of the half-width.
+        finite: False if the exact value is infinite, as a flow across a jump of the Dirichlet
+            values is. The other numbers then only describe this mesh.
     """
 
     value: float
@@ -55,6 +57,7 @@ class Interval:
     guaranteed: bool
     reason: str | None
     indicators: fem.Function = field(repr=False, compare=False)
+    finite: bool = field(default=True, kw_only=True, repr=False)
 
 
 class Enclosure(NamedTuple):
@@ -63,13 +66,11 @@ class Enclosure(NamedTuple):
     Attributes:
         scale: The size that the quantity would have if nothing in it cancelled.
         round_off: The part of the half-width that no refinement reduces.
-        is_infinite: Whether the quantity has no finite value, whatever the interval says.
     """
 
     interval: Interval
     scale: float
     round_off: float
-    is_infinite: bool
 
 
 def quantity_bounds(
@@ -191,8 +192,10 @@ class _Primal:
         round_off += 2 * _EPSILON * abs(value)
         indicators = operator.geometry.cell_function(np.sqrt(tally.errors), "half_width")
         ends = value - (error + round_off), value + (error + round_off)
-        interval = Interval(value, *ends, reason is None, reason, indicators)
-        return Enclosure(interval, scale, round_off, is_infinite=shared_jump is not None)
+        interval = Interval(
+            value, *ends, reason is None, reason, indicators, finite=not shared_jump
+        )
+        return Enclosure(interval, scale, round_off)
 
 
 def _add_section(operator: Operator, tally: Tally, primal: Pair, section: FacetSupport) -> float:

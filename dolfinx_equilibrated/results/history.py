@@ -25,7 +25,8 @@ def history_row(step: Step, **extra: float | None) -> dict[str, Any]:
     Returns:
         `step`, `num_cells`, `num_dofs`, `energy_norm`, `eta`, `eta_sigma`, `eta_rho`,
         `oscillation`, `lower` and `upper` (None if the step has no bounds), and `extra`. If the
-        step has intervals, `quantities` has their `value`, `lower`, `upper` and `guaranteed`.
+        step has intervals, `quantities` has their `value`, `lower`, `upper`, `guaranteed` and
+        `finite`.
     """
     topology = step.problem.mesh.topology
     estimated = ("energy_norm", "eta", "eta_sigma", "eta_rho", "oscillation")
@@ -47,7 +48,8 @@ def history_row(step: Step, **extra: float | None) -> dict[str, Any]:
 def interval_record(interval: Interval) -> Record:
     """Return an interval's numbers, and whether it is guaranteed or else why not."""
     numbers = {name: float(getattr(interval, name)) for name in ("value", "lower", "upper")}
-    return numbers | {"guaranteed": bool(interval.guaranteed), "reason": interval.reason or None}
+    flags = {name: bool(getattr(interval, name)) for name in ("guaranteed", "finite")}
+    return numbers | flags | {"reason": interval.reason}
 
 
 def write_history(
