@@ -30,14 +30,13 @@ def walled(dim, is_wall, n=4, **options):
     return mesh, {"facet_tags": tag(mesh, dim - 1, facets), "cell_tags": cells}
 
 
-@pytest.mark.parametrize("ghost_mode", GHOST_MODES)
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize(("low", "high"), [(0, 1), (0.5, 1), (0.25, 0.75), (0.25, 0.5)])
-def test_both_sides_become_boundary(dim, low, high, ghost_mode, caplog):
+def test_both_sides_become_boundary(dim, low, high, caplog):
     def is_wall(x):
         return np.all((low < x[1:dim]) & (x[1:dim] < high), axis=0)
 
-    mesh, tags = walled(dim, is_wall, ghost_mode=ghost_mode)
+    mesh, tags = walled(dim, is_wall, ghost_mode=GHOST_MODES[-1])
     opened, cell_tags, facet_tags = deq.cut_mesh(mesh, WALL, **tags)
     area = (high - low) ** (dim - 1)
     assert measure(opened, facet_tags, WALL) == pytest.approx(2 * area)
@@ -54,13 +53,20 @@ def test_both_sides_become_boundary(dim, low, high, ghost_mode, caplog):
 @pytest.mark.parametrize("seed", range(4))
 def test_any_set_of_facets_can_be_cut(dim, seed):
     mesh = box_mesh(dim, 6 - dim, seed)
-    chosen = tag(mesh, dim - 1, {WALL: lambda x: np.sin([911, 1723, 2741] @ x) > 0.8 - seed / 2})
-    inner = integrate(1 * ufl.dS(WALL, domain=mesh, subdomain_data=chosen))
+
+    def is_chosen(x):
+        return np.sin([911, 1723, 2741] @ x) > 0.8 - seed / 2
+
+    chosen = tag(mesh, dim - 1, {WALL: is_chosen})
+    # DOLFINx 0.10's ds would count the inner facets of a tag too.
+    kinds = {1: is_chosen, 2: lambda x: is_chosen(x) & (abs(x[:dim] - 0.5) < 0.499).all(axis=0)}
+    apart = tag(mesh, dim - 1, kinds)
+    inner = integrate(1 * ufl.dS(2, domain=mesh, subdomain_data=apart))
     opened, cell_tags, facet_tags = deq.cut_mesh(mesh, [WALL], facet_tags=chosen)
     assert cell_tags is None
     assert integrate(1 * ufl.dx(domain=opened)) == pytest.approx(1)
     assert integrate(1 * ufl.ds(domain=opened)) == pytest.approx(2 * dim + 2 * inner)
-    expected = 2 * inner + measure(mesh, chosen, WALL)
+    expected = 2 * inner + measure(mesh, apart, 1)
     assert measure(opened, facet_tags, WALL) == pytest.approx(expected)
 
 

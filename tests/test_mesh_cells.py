@@ -4,7 +4,7 @@ import gmsh
 import numpy as np
 import pytest
 import ufl
-from mesh_cases import assert_is_slab, assert_warned, gmsh_file, size, slab, typed
+from mesh_cases import assert_is_slab, assert_quiet, assert_warned, gmsh_file, size, slab, typed
 from support import integrate
 
 import dolfinx_equilibrated as deq
@@ -54,7 +54,7 @@ def test_other_shapes_are_split(tmp_path, caplog, kind, order, incomplete):
     # Any two neighbours that cut their face differently would add to the boundary.
     assert boundary_size(data.mesh) == pytest.approx({2: 8, 3: 14}[dim])
     assert_warned(caplog, kind)
-    assert all(record.getMessage().startswith("Split") for record in caplog.records)
+    assert_quiet(caplog)
 
 
 @pytest.mark.parallel

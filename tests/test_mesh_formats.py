@@ -1,5 +1,6 @@
 """One model, saved by gmsh and meshio in every format, gives one answer."""
 
+import re
 import sys
 
 import gmsh
@@ -206,3 +207,27 @@ def test_the_limit_on_size_holds_for_announced_and_compressed_arrays(tmp_path):
     with import_h5py().File(tmp_path / "huge.exo", "w") as file:
         file.create_dataset("coord", (3, 10**10), float, compression="gzip")
     assert_refused(tmp_path / "huge.exo", "limit of 1 GiB")
+
+
+@pytest.mark.parametrize("kind", ["2.2 binary", "4.1", "xdmf", "exodus"])
+def test_a_damaged_file_is_read_or_refused(tmp_path, kind):
+    path = tmp_path / "layers.msh"
+    write_layers(path, form=(4.1, 0) if kind == "4.1" else (2.2, 1), MeshSizeMin=3, MeshSizeMax=3)
+    if kind == "xdmf":
+        source, path = meshio.read(path), tmp_path / "layers.xdmf"
+        meshio.write(path, source, data_format="XML")
+    if kind == "exodus":
+        path = write_exodus(tmp_path / "layers.exo")
+    whole, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
+    for place in rng.integers(len(whole), size=100):
+        path.write_bytes(
+            whole[:place] + bytes([rng.choice(list(b"09-e \0\xff"))]) + whole[place + 1 :]
+        )
+        try:
+            deq.read_mesh(path)
+        except ValueError as error:
+            assert re.match(
+                r"Cannot read the mesh '.*': (it|an?y? |two |the |all |['T])", str(error)
+            )
+            refused += 1
+    assert refused > 10

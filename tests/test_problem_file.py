@@ -144,6 +144,7 @@ REFUSALS = [
     (HEAD + '[quantities]\nq = {mean = ["left", "steel"]}', "two quantities"),
     (HEAD + "[quantities]\nq = {value = 1}", "coordinates"),
     (HEAD + "[quantities]\nq = {value = [0, 0, 1]}", "a point has 2"),
+    (HEAD + "[quantities]\nq = {value = [0, 2]}", "'q': .*outside the mesh"),
     (HEAD + "facets = 1", "names no facets"),
     (LAYERS + "[neumann]\nleft = 2", "'left' is both Dirichlet and Neumann"),
     (LAYERS.replace("left", "Left"), "Did you mean 'left'"),

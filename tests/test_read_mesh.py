@@ -50,7 +50,7 @@ def test_gmsh_formats(tmp_path, form, dim, order, caplog):
         "inlet": (dim - 1, 1),
         f"{facet} 7": (dim - 1, 7),
     }
-    assert not caplog.records
+    assert_quiet(caplog)
 
 
 @pytest.mark.parametrize("binary", [0, 1])

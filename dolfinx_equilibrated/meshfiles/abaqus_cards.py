@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from dolfinx_equilibrated.core.names import quoted
 from dolfinx_equilibrated.meshfiles.arrays import (
     decoded_name,
     require_bytes,
@@ -73,7 +72,7 @@ def _with_includes(content: bytes, folder: Path) -> bytes:
         path = folder / decoded_name(name.strip(b' \t"')).replace("\\", "/")
         if not os.path.isfile(path):
             raise ValueError(
-                f"it includes {quoted(str(path))}, which is missing. Copy that file too"
+                f"it includes {str(path)[-200:]!r}, which is missing. Copy that file too"
             )
         if (count := count + 1) > _MOST_FILES:
             raise ValueError(f"it includes more than {_MOST_FILES} files, or includes itself")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_equilibrated.core.names import listed, quoted, suggestion
+from dolfinx_equilibrated.geometry.points import locate
 from dolfinx_equilibrated.geometry.sections import oriented_section
 from dolfinx_equilibrated.meshfiles.arrays import numbered
 from dolfinx_equilibrated.problem.problem import Problem, sampler_of
@@ -156,6 +157,8 @@ class Quantities:
         dim = self._materials.dim
         if len(point) < dim or any(point[dim:]):
             raise ValueError(f"The mesh is {dim}D, so a point has {dim} coordinates.")
+        geometry = self._sampler.geometry
+        locate(geometry, np.array(point), np.ones(geometry.num_cells), "It")
         place = ", ".join(f"{x:.15g}" for x in point[:dim])
         return Value(point[:dim], **tolerances), f"the value at ({place})"
 

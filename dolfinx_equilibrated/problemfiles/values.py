@@ -17,7 +17,7 @@ class MatrixFormula:
 
     def __init__(self, rows: list[list[Scalar]]) -> None:
         self.rows = rows
-        texts = (", ".join(str(getattr(entry, "text", entry)) for entry in row) for row in rows)
+        texts = (", ".join(v.text if callable(v) else f"{v:.15g}" for v in row) for row in rows)
         self.text = f"[{', '.join(f'[{text}]' for text in texts)}]"
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
