@@ -14,8 +14,8 @@ import dolfinx_equilibrated as deq
 SOLVING, BOUNDING = [("discrete.py", "solve")], [("bounds.py", "bounds_of")]
 MESHING = [("mesh.py", name) for name in ("refine", "create_entities", "create_connectivity")]
 ESTIMATING = [
-    ("estimate.py", "checked_estimate"),
-    ("estimate.py", "_with_data"),
+    ("estimate.py", "appraise"),
+    ("estimate.py", "with_data"),
     ("marking.py", "mark"),
 ]
 

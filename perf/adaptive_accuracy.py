@@ -29,10 +29,10 @@ def half_width(interval):
 
 
 def cells_of(interval):
-    """The value to the first two digits of the half-width, and that."""
+    """The value to the first digit of the half-width, and that."""
     width = half_width(interval)
     digits = int(np.floor(np.log10(abs(interval.value))) - np.floor(np.log10(width))) + 1
-    return f"{interval.value:#.{digits}g}", f"{width:.0e}" + "*" * (not interval.guaranteed)
+    return f"{interval.value:#.{digits}g}", f"{width:.1e}" + "*" * (not interval.guaranteed)
 
 
 def references():
@@ -46,7 +46,7 @@ def references():
             for key, interval in last.intervals.items():
                 value = known.values[key]
                 assert abs(interval.value - value) <= half_width(interval) + known.tolerances[key]
-                yield [*head, key.replace("_", " "), *cells_of(interval), f"{value:.12g}"]
+                yield [*head, key.replace("_", " "), *cells_of(interval), f"{value:.14g}"]
                 head = "", ""
 
     table("Reference values with Lagrange(2)", REFERENCE_COLUMNS, rows())

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem
+from random_cases import WideCase
 from support import COMM, box_mesh, in_input_order, name
 
 import dolfinx_equilibrated as deq
@@ -16,6 +17,14 @@ def test_the_gap_closes_on_kelloggs_problem(method, rtol):
     *_, step = deq.adapt(kellogg.problem, method, rtol=rtol, max_steps=None if rtol else 1)
     bounds = deq.error_bounds(step.problem, step.solution, gap=0.1)
     assert bounds.lower <= kellogg.error(step.solution) <= bounds.upper <= 1.1 * bounds.lower
+
+
+@pytest.mark.parametrize("case_seed", [2, 5, 7])
+def test_closer_bounds_hold_in_random_cases(case_seed, monkeypatch):
+    monkeypatch.setattr("dolfinx_equilibrated.adaptivity.gap.DEFAULT_MAX_DOFS", 3_000)
+    case = WideCase(case_seed)
+    bounds = deq.error_bounds(case.problem, case.uh, case.method, gap=0.01)
+    assert bounds.lower <= case.true_error() <= bounds.upper, case
 
 
 @pytest.mark.parallel

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from random_cases import WideCase
 from support import COMM, box_mesh, name, side_tags
 
 import dolfinx_equilibrated as deq
@@ -71,6 +72,17 @@ def test_standards_are_met_and_their_surface_temperatures_are_only_estimates(cas
 @pytest.mark.parametrize("method", [Nonconforming(1), SIPG(2), Lagrange(1)], ids=name)
 def test_every_method_gets_there(method):
     assert adapted("sheet_pile", method, 1e-3).certified
+
+
+@pytest.mark.parametrize("case_seed", [2, 5, 7])
+def test_the_intervals_hold_on_every_mesh_in_random_cases(case_seed):
+    case = WideCase(case_seed)
+    quantity, exact, size = case.quantity()
+    options = {"quantities": {"q": quantity}, "rtol": 1e-5, "max_dofs": 2_000}
+    for step in deq.adapt(case.problem, case.method, **options):
+        interval = step.intervals["q"]
+        if interval.guaranteed:
+            assert abs(interval.value - exact) <= half_width(interval) + 1e-9 * size, case
 
 
 def test_an_unknown_reference_is_refused():

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import count
 from numbers import Integral
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from dolfinx import fem
@@ -33,6 +34,8 @@ logger = logging.getLogger(__name__)
 
 DEFAULT_MAX_DOFS = 2_000_000
 _DEFAULT_THETA = 0.25
+# A step holds about eight MPI communicators, and MPICH aborts the program at 2,048.
+_MANY_KEPT = 200
 
 
 @dataclass(frozen=True)
@@ -147,7 +150,7 @@ def steps(
     petsc_options: Mapping[str, Any] | None = None,
 ) -> Iterator[Step]:
     """The loop itself, for any target and strategy. Collective."""
-    guess = None
+    guess, kept = None, WeakSet[Problem]()
     for index in count():
         discrete, load = discretise(problem, method)
         size = num_dofs(discrete.operator.geometry, method)
@@ -179,7 +182,14 @@ def steps(
             excess=found.excess,
             intervals=found.intervals,
         )
+        kept.add(problem)
         if problem.mesh.comm.rank == 0:
+            if len(kept) == _MANY_KEPT:
+                logger.warning(
+                    "%d steps of this run are still in use, and MPI may abort at about 250. Keep "
+                    "numbers from the steps, not the steps themselves.",
+                    len(kept),
+                )
             logger.info("Step %d: %d unknowns, estimate %.3e", index, size, result.eta)
             if step.reason:
                 logger.info("The adaptive loop ends: %s.", step.reason)
