@@ -159,9 +159,10 @@ def test_a_killed_run_continues_on_other_numbers_of_ranks(folder, command):
 
 
 @pytest.mark.parallel
-def test_a_stored_checkpoint_of_version_1_resumes(folder, command):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_resumes(folder, command, version):
     write_case(folder, TORSION)
-    stored = ROOT / "tests/data/checkpoint_v1"
+    stored = ROOT / f"tests/data/checkpoint_v{version}"
     if COMM.rank == 0:
         shutil.copytree(stored, RESULTS / "checkpoint")
     assert "Resuming at step 1." in command(RUN + "--resume --max-steps 3", expected=3)
