@@ -95,6 +95,7 @@ def test_names_stay_text(folder, command):
         ("run absent.toml", "no problem file"),
         ("run square.msh", "not a problem file"),
         ("benchmark kellog", "Did you mean 'kellogg'"),
+        ("benchmark reference", "no benchmark"),
         ("benchmark fichera --degree 3", "tetrahedra"),
         (RUN + "--method spig", "Did you mean 'sipg'"),
         (RUN + "--degree 2", "odd"),

@@ -20,7 +20,7 @@ from dolfinx_equilibrated.quantities import Quantity
 from dolfinx_equilibrated.results.files import Record
 from dolfinx_equilibrated.results.parts import Group, Parts
 
-BENCHMARKS = tuple(name for name in benchmarks.__all__ if name.islower())
+BENCHMARKS = ("fichera", "kellogg", "lshape", "peak", "reentrant_corner", "slit", "wave_front")
 
 _BENCHMARK_BOUNDARIES = (Group("outside", 1, (1,)), Group("re-entrant sides", 2, (2,)))
 
