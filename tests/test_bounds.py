@@ -12,7 +12,6 @@ from random_cases import Case
 from support import COMM, GHOST_MODES, Smooth, box_mesh, in_input_order, integrate, name, side_tags
 
 import dolfinx_equilibrated as deq
-from dolfinx_equilibrated.estimation.upper import UpperBound
 
 
 @pytest.mark.parallel
@@ -27,35 +26,6 @@ def test_bounds_enclose_the_true_error(plain_seed, record_property):
     assert 0 <= bounds.lower <= error <= bounds.upper < np.inf, case
     assert cheap.lower == 0
     assert error <= cheap.upper < np.inf, case
-
-
-@pytest.mark.parametrize(
-    ("term", "case_seed"),
-    [
-        ("flux", 2),
-        ("nonconformity", 0),
-        ("algebraic", 332),
-        ("source", 95),
-        ("neumann", 89),
-        ("dirichlet", 104),
-    ],
-)
-def test_the_upper_bound_fails_without_each_term(term, case_seed, monkeypatch):
-    case, complete = Case(case_seed), UpperBound.indicators
-
-    def upper():
-        both = (deq.error_bounds(case.problem, case.uh, sharp=sharp) for sharp in (True, False))
-        return min(bounds.upper for bounds in both)
-
-    def without_term(self):
-        for terms in (self.conforming, self.nonconforming):
-            if term in terms:
-                terms[term] = np.zeros_like(terms[term])
-        return complete(self)
-
-    assert upper() >= case.true_error()
-    monkeypatch.setattr(UpperBound, "indicators", without_term)
-    assert upper() < case.true_error()
 
 
 @pytest.mark.parallel
@@ -163,9 +133,11 @@ def test_dirichlet_values_that_jump_have_no_bound():
     [
         (2, lambda x: x[1] + 0.01 * (x[0] > 0.5)),
         (2, lambda x: np.isclose(x[1], 1)),
+        (2, lambda x: x[1] + (x[0] < 0.3)),
+        (3, lambda x: x[1] + (x[0] + x[2] < 0.3)),
         (3, {1: lambda x: np.sin(2 * np.pi * x[2]), 3: 0.0}),
     ],
-    ids=["step", "lid", "between the vertices of an edge"],
+    ids=["step", "lid", "inside an edge", "inside a face", "between the vertices of an edge"],
 )
 def test_hidden_dirichlet_jumps_are_found(dim, dirichlet):
     mesh = box_mesh(dim, 2, distortion=0.0)

@@ -8,11 +8,12 @@ import numpy as np
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial
-from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.core.parallel import together, total
 from dolfinx_equilibrated.geometry import tags
 from dolfinx_equilibrated.geometry.supports import FacetSupport
 from dolfinx_equilibrated.problem import jumps, pieces
-from dolfinx_equilibrated.problem.datum import locations
+from dolfinx_equilibrated.problem.datum import Combination, Datum, locations
+from dolfinx_equilibrated.problem.probes import probes
 from dolfinx_equilibrated.problem.projection import Projection, project
 
 _JUMP = 1e-9  # Of the solution's size; what round-off may leave of data that are continuous.
@@ -56,8 +57,28 @@ class DirichletValues:
 
     @cached_property
     def jumps(self) -> np.ndarray:
-        """The jump at each of `jumps.rim_points` of each facet."""
-        return jumps.jumps(self._support.geometry, self._support.facets, self.sample)
+        """The jump at or near each of `jumps.rim_points` of each facet."""
+        geometry = self._support.geometry
+        found, is_rough = (
+            jumps.jumps(geometry, self._support.facets, self.sample),
+            self.projection.missed != 0,
+        )
+        if geometry.curvature is not None:
+            is_rough &= ~geometry.curvature.contains(self._support.facets)
+        with together(geometry.comm):
+            for piece in self._pieces:
+                self._add_inner_jumps(piece[is_rough[piece.columns]], found)
+        return found
+
+    def _add_inner_jumps(self, piece: pieces.Piece, found: np.ndarray) -> None:
+        """Only a callable can be asked for its values at any point."""
+        datum = piece.datum.data[0] if isinstance(piece.datum, Combination) else piece.datum
+        if not (len(piece.where) and isinstance(datum, Datum) and datum.is_callable):
+            return
+        corners = locations(self._support.geometry, piece.where, probes(self._support.dim))
+        for a, b in simplex.entities(self._support.dim, 1):
+            sizes, shares = jumps.jumps_along(datum.call, corners[..., a], corners[..., b])
+            np.maximum.at(found, (np.where(shares < 0.5, a, b), piece.columns), sizes)
 
     def find_jump(
         self, u: Polynomial, among: np.ndarray | bool = True

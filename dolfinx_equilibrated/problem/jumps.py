@@ -15,6 +15,7 @@ from dolfinx_equilibrated.geometry.joints import entities_as_joints, joints
 _STEPS = np.array([1e-2, 1e-3, 1e-4, 1e-5, 0.0])
 _SUDDEN = 100.0  # A change this many times those before and after it is a jump.
 _NOISE = 1e-12
+_PARTS, _NARROWINGS, _UNCHANGED = 16, 9, 0.99
 _ON_AN_EDGE = np.array([[0.7, 0.3], [0.4, 0.6]])
 
 
@@ -33,6 +34,24 @@ def jumps(
     if dim == 3:
         between_facets += [_spread(geometry, facets, 1, rows) for rows in np.split(on_rim[dim:], 2)]
     return np.maximum((changes[1:-1] * is_sudden).max(axis=0), np.vstack(between_facets))
+
+
+def jumps_along(
+    function: Callable[[np.ndarray], np.ndarray], start: np.ndarray, end: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The jump at the steepest place of each segment, or zero, and its share of the way.
+
+    The segment is narrowed down again and again. Only across a jump does the change not shrink.
+    """
+    steps, first, changes = np.linspace(0, 1, _PARTS + 1), np.full(start.shape[1], _STEPS[-2]), []
+    for width in (1 - 2 * _STEPS[-2]) / float(_PARTS) ** np.arange(_NARROWINGS):
+        shares = first[:, None] + width * steps
+        differences = np.abs(
+            np.diff(function(start[..., None] + (end - start)[..., None] * shares))
+        )
+        first = first + width * steps[differences.argmax(axis=1)]
+        changes.append(differences.max(axis=1))
+    return changes[-1] * (changes[-1] > _UNCHANGED * changes[-4]), first
 
 
 @cache
