@@ -3,7 +3,9 @@
 Run in serial: python perf/accuracy.py [SECTION ...]
 """
 
+import sys
 from functools import partial
+from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  (DOLFINx's wheel needs it first.)
 
@@ -175,6 +177,26 @@ def tolerance():
     table("`adapt(rtol=0.1)` on Kellogg", columns, rows)
 
 
+def terms():
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from test_terms import EveryTerm
+
+    def entry(dim, size, method, strength):
+        case = EveryTerm(dim, size, strength, strength)
+        uh = deq.solve(case.problem, method)
+        result, bounds = deq.estimate(case.problem, uh), deq.error_bounds(case.problem, uh)
+        ratios = np.array([result.eta, bounds.lower, bounds.upper]) / case.error(uh)
+        return "{:.2f} ({:.2f}, {:.2f})".format(*ratios)
+
+    strengths = {name: CONTRASTS[name] for name in ("1", "1e2", "1e4", "1e8")}
+    rows = (
+        [f"{dim}D {name(method)}", *(entry(dim, size, method, s) for s in strengths.values())]
+        for dim, size in {2: 16, 3: 6}.items()
+        for method in METHODS[3]
+    )
+    table("Every term, by the strength of c and α: η (lower, upper)", ["method", *strengths], rows)
+
+
 SECTIONS = [
     kellogg,
     lshape,
@@ -182,6 +204,7 @@ SECTIONS = [
     nist,
     smooth,
     lagrange,
+    terms,
     tolerance,
     contrast,
     singular_contrast,
