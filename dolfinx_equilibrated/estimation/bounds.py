@@ -23,6 +23,7 @@ logger = logging.getLogger(__name__)
 WORTH_A_SOLVE = 0.02  # The share of a bound that comes from w not solving its problem.
 _UNCERTAIN = 0.1  # The quadrature allowance's share of a bound that deserves a warning.
 _ABOVE_ROUND_OFF = 1e4
+_SUMS = 1e-13  # The relative round-off of the norms themselves.
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,8 @@ def _in_own_degree(approximation: Approximation, sharp: bool) -> tuple[Bounds, s
     """The bounds, a warning about them, and whether a higher degree is worth its cost."""
     operator, warning = approximation.operator, None
     last_digits = round_off(operator, approximation.u)
+    if approximation.load.offset:
+        last_digits = np.maximum(last_digits, round_off(operator, approximation.w))
     potentials, fluxes = (
         Potentials(operator, operator.degree + bool(sharp)),
         reacting_fluxes(operator),
@@ -93,6 +96,7 @@ def _in_own_degree(approximation: Approximation, sharp: bool) -> tuple[Bounds, s
     elif fluxes:
         in_rounds(upper.value, lambda: upper.improve_flux(fluxes))
 
+    last_digits += _SUMS * upper.indicators()
     upper.allow_for(last_digits)
     value, of_coefficients = upper.value(), upper.coefficient_uncertainty()
     guessed = (
