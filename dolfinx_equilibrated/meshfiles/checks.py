@@ -47,8 +47,9 @@ class Tiling:
 def _orientations(corners: np.ndarray) -> np.ndarray:
     edges = corners[:, 1:] - corners[:, :1]
     size = np.abs(edges).max(axis=(1, 2))
-    volume = np.linalg.det(edges / np.where(size > 0, size, 1)[:, None, None])
-    flat = np.abs(volume) * size <= ROUNDING * np.abs(corners).max(axis=(1, 2))
+    with np.errstate(all="ignore"):  # An edge may be so short that it underflows.
+        volume = np.linalg.det(edges / np.where(size > 0, size, 1)[:, None, None])
+    flat = ~(np.abs(volume) * size > ROUNDING * np.abs(corners).max(axis=(1, 2)))
     if flat.any():
         where = coordinates(corners[flat.argmax()].mean(axis=0))
         raise ValueError(
