@@ -1,5 +1,7 @@
 """Narrow features of the data, cells that only touch, and thin cells."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 import ufl
@@ -8,7 +10,7 @@ from dolfinx import fem
 from support import COMM, box_arrays, box_mesh, build_mesh, integrate, name, side_tags, tag
 
 import dolfinx_equilibrated as deq
-from dolfinx_equilibrated.quantities import Flow
+from dolfinx_equilibrated.quantities import Flow, Integral
 from dolfinx_equilibrated.results.checkpoint import State, read_checkpoint, write_checkpoint
 
 
@@ -50,6 +52,36 @@ def test_a_spot_that_one_mesh_has_seen_is_not_lost_on_the_next(datum, resumed, t
     # Without the spot the error is zero. A well of strength π has an energy norm above 3, a sink of
     # that strength one above 0.8, and an inclusion that of a dipole.
     assert bounds.upper > {"f": 3.0, "c": 0.8, "A": 2e-4}[datum]
+
+
+@pytest.mark.parallel
+def test_a_narrow_weight_that_one_mesh_has_seen_is_not_lost_on_the_next():
+    spot, method = Spot(0.0, 1e8), deq.Lagrange(1)
+    problem = deq.Problem(box_mesh(2, 30), dirichlet=lambda x: x[0])
+    deq.quantity_bounds(problem, deq.solve(problem, method), Integral(spot))
+    spot.settle()
+    steps = deq.adapt(problem, method, quantities={"sensor": Integral(spot)}, rtol=0.01)
+    for step in islice(steps, 3):
+        assert step.intervals["sensor"].lower < np.pi * spot.centre[0]
+        assert step.intervals["sensor"].upper > np.pi * spot.centre[0]
+
+
+FAINT = {
+    "step": (lambda x: 1 + 100 * x + 0.1 * (x < 0.437), 51.0437),
+    "kink": (lambda x: 2 + x + 0.05 * abs(x - 0.437), 2.5 + 0.025 * (0.437**2 + 0.563**2)),
+}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("feature", FAINT)
+@pytest.mark.parametrize("datum", ["f", "A"])
+def test_a_faint_step_or_kink_on_a_slope_is_within_the_interval(datum, feature):
+    mesh, (profile, mean) = box_mesh(2, 24, distortion=0.0), FAINT[feature]
+    ends = {1: 0.0, 2: 1.0} if datum == "A" else {1: 0.0}
+    given = {datum: lambda x: profile(x[1])}
+    problem = deq.Problem(mesh, dirichlet=ends, facet_tags=side_tags(mesh), **given)
+    interval = deq.quantity_bounds(problem, deq.solve(problem, deq.Lagrange(2)), Flow(1))
+    assert interval.lower <= mean <= interval.upper < interval.lower + 1e-3
 
 
 @pytest.mark.parallel

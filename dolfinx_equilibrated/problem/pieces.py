@@ -26,13 +26,11 @@ class Piece:
         datum: The function.
         where: The cells or facets on which it holds.
         columns: Their columns in the support.
-        is_always_checked: Whether to measure the quadrature's error even where it looks small.
     """
 
     datum: Sampled
     where: Entities
     columns: np.ndarray
-    is_always_checked: bool = False
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Piece":
         return replace(self, where=self.where[chosen], columns=self.columns[chosen])

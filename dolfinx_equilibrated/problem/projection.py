@@ -91,12 +91,15 @@ def _project_adaptively(support: Support, piece: Piece, degree: int, result: Pro
     coefficients, tail, missed = first.coefficients, first.tail, np.zeros(len(first.tail))
     count, sum_of_squares = total(geometry.comm, [len(tail), first.squares.sum()])
     size = np.sqrt(first.squares + _NEGLIGIBLE * sum_of_squares / max(count, 1))
-    uncertainty = np.where(np.sqrt(tail) > rules.ROUGH * size, np.sqrt(tail), 0.0)
+    rest = np.sqrt(tail)
+    is_faint = (rest > _NOISE * size) & rules.decays_slowly(support.dim, coefficients.T, rest)
+    uncertainty = rest * ladder.with_faint(rest > rules.ROUGH * size, is_faint)
     with together(geometry.comm):
         watched = Watched(piece.datum)
     is_due = (uncertainty > 0) | first.surprises.any(axis=0) | watched.has_witnesses(piece.where)
     extra = np.vstack([slots(support.dim), *(probes(support.dim, depth) for depth in _DEPTHS)])
     for level, rule in enumerate([ladder.first, *ladder.finer]):
+        allowed = np.clip(ladder.smooth_change(rule) * rest, _NOISE * size, rules.UNSETTLED * size)
         if ladder.can_afford(rule, len(chosen := np.flatnonzero(is_due))):
             fit = _Fit(support, watched, piece.where[chosen], degree, rule, extra)
             height, measure = _hidden_feature(fit.surprises, rule)
@@ -106,7 +109,7 @@ def _project_adaptively(support: Support, piece: Piece, degree: int, result: Pro
                 # A tail that keeps growing is the sign of data that are not square integrable.
                 growth = np.maximum(np.sqrt(fit.tail) - np.sqrt(tail[chosen]), 0.0)
                 uncertainty[chosen] = np.linalg.norm(change, axis=0) + growth
-                is_unsettled = uncertainty[chosen] > rules.UNSETTLED * size[chosen]
+                is_unsettled = uncertainty[chosen] > allowed[chosen]
                 missed[chosen] += (
                     (is_unsettled & (height == 0)) * change[0] / simplex.constant(support.dim)
                 )
@@ -114,8 +117,8 @@ def _project_adaptively(support: Support, piece: Piece, degree: int, result: Pro
             coefficients[:, chosen], tail[chosen] = fit.coefficients, fit.tail
         elif level:
             break
-        is_free = level == 0 and (ladder.is_free or piece.is_always_checked)
-        is_due = is_free | (uncertainty > rules.UNSETTLED * size) | (missed != 0)
+        is_free = level == 0 and ladder.is_free
+        is_due = is_free | (uncertainty > allowed) | (missed != 0)
     columns = piece.columns if len(tail) < len(result.tail) else slice(None)
     result.coefficients[:, columns], result.tail[columns] = coefficients, tail
     result.uncertainty[columns], result.missed[columns] = uncertainty, missed

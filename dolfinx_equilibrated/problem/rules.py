@@ -11,6 +11,10 @@ Rule = tuple[np.ndarray, np.ndarray]
 
 ROUGH = 0.02  # The share of the data beyond the polynomials that calls for a finer rule.
 UNSETTLED = 1e-4  # The change between two rules that calls for a third.
+# A step or a kink may be faint beside the rest of the data, and yet spoil a narrow interval. It
+# shows in coefficients that fall slowly, and in a rule's error that is a good part of the tail.
+_SLOW_DECAY = 0.1  # The tail over the terms of the highest degree.
+_ALIASED = 0.04  # The first rule's error over the tail.
 
 _SPLITS = {1: (8, 64), 2: (4, 16), 3: (2, 5)}  # Into how many parts the finer rules cut an edge.
 _MAX_RULE_POINTS = 10_000
@@ -30,6 +34,7 @@ class Ladder:
 
     def __init__(self, support: Support, degree: int, count: int) -> None:
         dim, self._comm = support.dim, support.geometry.comm
+        self._dim = dim
         exactness = max(2 * degree + 2, _FACET_DEGREE[dim] if dim < support.geometry.dim else 0)
         self.first = simplex.quadrature(dim, exactness)
         size = len(self.first[1])
@@ -45,3 +50,22 @@ class Ladder:
     def can_afford(self, rule: Rule, count: int) -> bool:
         """Whether there are cells to take this rule, and not too many. Collective."""
         return bool(0 < total(self._comm, count) * len(rule[1]) <= self._budget)
+
+    def with_faint(self, is_rough: np.ndarray, is_faint: np.ndarray) -> np.ndarray:
+        """The rough cells, with the faintly rough ones if all can take a finer rule. Collective."""
+        both = is_rough | is_faint
+        is_affordable = self.finer and self.can_afford(self.finer[0], np.count_nonzero(both))
+        return both if is_affordable else is_rough
+
+    def smooth_change(self, rule: Rule) -> float:
+        """The most that a rule changes the last one's projection of smooth data, over the tail."""
+        second = self.finer[0] if self.finer else rule
+        return _ALIASED * min(1.0, len(second[1]) / len(rule[1])) ** (4 / self._dim)
+
+
+def decays_slowly(dim: int, coefficients: np.ndarray, tail: np.ndarray) -> np.ndarray:
+    """Whether the tail's norm is too large for smooth data. Coefficients are on the last axis."""
+    highest = coefficients[
+        ..., simplex.size(dim, simplex.degree_of(dim, coefficients.shape[-1]) - 1) :
+    ]
+    return tail**2 > _SLOW_DECAY**2 * np.einsum("...i,...i->...", highest, highest)

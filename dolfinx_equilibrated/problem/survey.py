@@ -24,6 +24,8 @@ Inspector = Callable[[Piece, np.ndarray, np.ndarray], list[np.ndarray]]
 
 _CONSTANT = 1e-14  # The relative variation that is round-off.
 _FAINT = 1e-6  # A relative variation whose shape does not matter.
+_NOISE = 1e-6  # Of the variation: a misfit that may come from the last digits of the coordinates.
+_EXACT = 1e-8  # A change between two rules that is too small to allow for.
 _SUDDEN = 10.0  # A smooth function's misfit at the vertices is a few times that inside.
 _UNSEEN_SHARE = 0.1  # Of a cell: what can lie between its boundary and the first rule's points.
 _BLOCK_POINTS = 2**16
@@ -64,7 +66,7 @@ def survey(
 
     ladder = rules.Ladder(support, degree, count)
     passes = [_Pass(support, piece, degree, inspect, ladder.first, np.arange(count))]
-    rough = np.flatnonzero(passes[0].misfit > rules.ROUGH)
+    rough = np.flatnonzero(ladder.with_faint(passes[0].misfit > rules.ROUGH, passes[0].is_faint))
     uncertainty = np.zeros(count)
     uncertainty[rough] = np.minimum(1.0, (2 * passes[0].misfit[rough]) ** 2)
     with together(comm):
@@ -84,7 +86,8 @@ def survey(
         spacing = (len(ladder.first[1]) / len(rule[1])) ** (1 / support.dim)
         change = finer.change_from(coarser)
         hidden = _UNSEEN_SHARE * spacing * finer.has_hidden_jump
-        uncertainty[rough] = np.minimum(1.0, 4 * change * (change > rules.UNSETTLED) + hidden)
+        allowed = np.clip(ladder.smooth_change(rule) * finer.tail, _EXACT, rules.UNSETTLED)
+        uncertainty[rough] = np.minimum(1.0, 4 * change * (change > allowed) + hidden)
         if len(rough):
             means[..., rough] = finer.means
         # Where the coarser rule has proved enough, it is kept, since it is cheaper to use.
@@ -119,8 +122,8 @@ class _Pass:
         self._points = np.vstack([first, rule[0], vertices])
         self._weights = np.pad(rule[1], (len(first), len(vertices)))
         self._basis = simplex.basis(degree, self._points)
-        self.varies, self.has_hidden_jump = np.zeros((2, len(rows)), dtype=bool)
-        self.misfit = np.zeros(len(rows))
+        self.varies, self.has_hidden_jump, self.is_faint = np.zeros((3, len(rows)), dtype=bool)
+        self.misfit, self.tail = np.zeros((2, len(rows)))
         self._values: list[np.ndarray] = []
         self._fits: list[np.ndarray] = []
         means = []
@@ -157,7 +160,12 @@ class _Pass:
             variation = np.ptp(feature, axis=2).max(axis=0) + _FAINT * size + np.finfo(float).tiny
             inside, at_vertices = (misfits[:, at].max(axis=1) / variation for at in (inner, ~inner))
             self.misfit[block] = np.max([self.misfit[block], inside, at_vertices], axis=0)
-            self.has_hidden_jump[block] |= at_vertices > np.maximum(_SUDDEN * inside, rules.ROUGH)
+            self.has_hidden_jump[block] |= at_vertices > np.maximum(_SUDDEN * inside, _NOISE)
+            tail = np.sqrt(misfits**2 @ self._weights)
+            is_slow = rules.decays_slowly(self._support.dim, coefficients, tail).all(axis=0)
+            self.is_faint[block] |= (is_slow & (inside > _NOISE)) | self.has_hidden_jump[block]
+            tail *= simplex.constant(self._support.dim) / variation
+            self.tail[block] = np.maximum(self.tail[block], tail)
             fits.append(coefficients / variation[:, None])
             fits.append(np.broadcast_to(variation[:, None], coefficients.shape))
         self._fits.append(np.array([np.concatenate(fits[::2]), np.concatenate(fits[1::2])]))

@@ -4,8 +4,10 @@ A well or an inclusion that one quadrature rule happens to hit may fall between 
 next, or of the next mesh. So its places are kept, and every later sampling is held against them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from weakref import WeakKeyDictionary
+from zlib import crc32
 
 import numpy as np
 from dolfinx import fem
@@ -28,7 +30,7 @@ class Witnesses:
     """The remembered points of one datum that lie in this rank's cells."""
 
     def __init__(self, datum: Datum) -> None:
-        self._geometry, self._constants = datum.geometry, _constants(datum)
+        self._geometry, self._state = datum.geometry, _state(datum)
         self._records, self._cells = np.empty((0, 5)), np.empty(0, dtype=np.int32)
 
     def records(self) -> np.ndarray:
@@ -48,12 +50,8 @@ class Witnesses:
         if datum.is_callable and len(self._cells):
             values = datum.call(self._records[:, _X].T[..., None].copy())
             self._records[:, _VALUE] = values.reshape(-1, len(self._cells)).T
-        elif (constants := _constants(datum)) != self._constants:
-            self._constants, self._records, self._cells = (
-                constants,
-                self._records[:0],
-                self._cells[:0],
-            )
+        elif (state := _state(datum)) != self._state:
+            self._state, self._records, self._cells = state, self._records[:0], self._cells[:0]
 
     def lie_in(self, where: Entities) -> np.ndarray:
         """Whether each of these cells, or the cell of each facet, has any."""
@@ -104,6 +102,28 @@ def witnesses_of(datum: Datum) -> Witnesses:
     if datum not in _WITNESSES:
         _WITNESSES[datum] = Witnesses(datum)
     return _WITNESSES[datum]
+
+
+class Memory:
+    """The witnesses of data that belong to no problem, and are made anew for each use."""
+
+    def __init__(self) -> None:
+        self._seen: dict[str, tuple[np.ndarray, list[int] | None]] = {}
+
+    @contextmanager
+    def lent_to(self, data: Collection[Datum]) -> Iterator[None]:
+        """Let these data know what their namesakes saw, and keep what they see. Collective."""
+        varying = [datum for datum in data if not datum.is_cellwise_constant]
+        for datum in (datum for datum in varying if datum.name in self._seen):
+            records, state = self._seen[datum.name]
+            if state in (None, _state(datum)):
+                witnesses_of(datum).adopt(records)
+        yield
+        self._seen = {d.name: (witnesses_of(d).records(), _state(d)) for d in varying}
+
+    def inherit(self, other: "Memory") -> None:
+        """Take over what the same data saw on another mesh."""
+        self._seen = {name: (records, None) for name, (records, _) in other._seen.items()}
 
 
 class Watched:
@@ -168,5 +188,7 @@ def _weightiest(records: np.ndarray) -> np.ndarray:
     return distinct[np.argsort(-records[distinct, _WEIGHT], kind="stable")[:_MOST]]
 
 
-def _constants(datum: Datum) -> list[bytes]:
-    return [np.asarray(v.value).tobytes() for v in datum.variables if isinstance(v, fem.Constant)]
+def _state(datum: Datum) -> list[int]:
+    """Checksums of the values that can change in an expression."""
+    arrays = (v.value if isinstance(v, fem.Constant) else v.x.array for v in datum.variables)
+    return [crc32(np.ascontiguousarray(array).data) for array in arrays]

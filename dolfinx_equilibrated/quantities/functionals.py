@@ -16,6 +16,7 @@ from dolfinx_equilibrated.problem.load import Load, balance, constant, unit_dens
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.pieces import Piece, number, pulled_back, split
 from dolfinx_equilibrated.problem.projection import Projection, project
+from dolfinx_equilibrated.problem.witnesses import Memory
 from dolfinx_equilibrated.quantities.tally import Tally
 
 
@@ -68,7 +69,7 @@ def flow(operator: Operator, load: Load, given: Tags) -> Functional:
     return Functional(dual, known, reason, section)
 
 
-def integral(operator: Operator, load: Load, weight: Argument) -> Functional:
+def integral(operator: Operator, load: Load, weight: Argument, memory: Memory) -> Functional:
     """q is the weight."""
     cells, geometry, known = operator.cells, operator.geometry, Tally(operator)
     data: dict[int | None, Datum] = {}
@@ -78,7 +79,8 @@ def integral(operator: Operator, load: Load, weight: Argument) -> Functional:
     else:
         data[None] = Datum(weight, geometry, "weight")
     by_tag = split(CellSupport(geometry, cells.markers), data)  # Not by the problem's parts.
-    q = project(cells, pulled_back(cells, by_tag), operator.degree + 1)
+    with memory.lent_to(data.values()):
+        q = project(cells, pulled_back(cells, by_tag), operator.degree + 1)
     known.add_tested(cells, q, constant(operator, load.offset))
     return Functional(dual_load(operator, {cells: q}), known)
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
 
 import numpy as np
@@ -13,6 +13,7 @@ from dolfinx_equilibrated.problem.fields import map_data
 from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.problem import by_single_tags
+from dolfinx_equilibrated.problem.witnesses import Memory
 from dolfinx_equilibrated.quantities import functionals
 from dolfinx_equilibrated.quantities.functionals import Functional
 from dolfinx_equilibrated.quantities.point import point_value
@@ -108,16 +109,19 @@ class Integral(Quantity):
     """
 
     weight: Argument = 1.0
+    _memory: Memory = field(default_factory=Memory, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "weight", by_single_tags("weight", self.weight))
 
     def functional(self, operator: Operator, load: Load) -> Functional:
-        return functionals.integral(operator, load, self.weight)
+        return functionals.integral(operator, load, self.weight, self._memory)
 
     def on_another_mesh(self, carry: Callable[[Argument], Argument]) -> "Integral":
-        return replace(self, weight=map_data("f", self.weight, carry))
+        moved = replace(self, weight=map_data("f", self.weight, carry))
+        moved._memory.inherit(self._memory)
+        return moved
 
 
 @dataclass(frozen=True)
