@@ -123,12 +123,14 @@ def test_cells_that_only_touch_need_no_continuity(dim, method):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", [deq.Nonconforming(1), deq.SIPG(1), deq.Lagrange(2)], ids=name)
-def test_the_upper_bound_is_useful_on_cells_of_aspect_1000(method):
+@pytest.mark.parametrize("phase", [0.0, 1.0])
+def test_the_upper_bound_is_useful_on_cells_of_aspect_1000(method, phase):
     points, cells = box_arrays(2, 8, distortion=0.0)
     mesh = build_mesh(points * [1, 1e-3], cells)
     x = ufl.SpatialCoordinate(mesh)
-    u = ufl.sin(np.pi * x[0]) * ufl.sin(1e3 * np.pi * x[1])
-    problem = deq.Problem(mesh, f=np.pi**2 * (1 + 1e6) * u)
+    phase = fem.Constant(mesh, phase)
+    u = ufl.sin(np.pi * x[0] + phase) * ufl.sin(1e3 * np.pi * x[1] + phase)
+    problem = deq.Problem(mesh, f=np.pi**2 * (1 + 1e6) * u, dirichlet=u)
     uh = deq.solve(problem, method)
     error = np.sqrt(integrate(ufl.grad(u - uh) ** 2 * ufl.dx(degree=12)))
     bounds = deq.error_bounds(problem, uh)

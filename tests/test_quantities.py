@@ -2,16 +2,39 @@
 
 import logging
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from random_cases import WideCase
-from support import COMM, Smooth, box_mesh, in_input_order, integrate, name, side_tags, tag
+from support import (
+    COMM,
+    Smooth,
+    box_arrays,
+    box_mesh,
+    in_input_order,
+    integrate,
+    name,
+    side_tags,
+    tag,
+)
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.quantities import Flow, Integral, Mean, Value
 
 METHODS = [deq.Nonconforming(1), deq.SIPG(2), deq.Lagrange(2)]
+
+
+def quadratic_square(n):
+    """The unit square, on straight cells that have nodes on their edges too."""
+    points, cells = box_arrays(2, n, distortion=0.0)
+    corners = points[cells]
+    nodes = np.hstack([corners, (corners.sum(axis=1, keepdims=True) - corners) / 2]).reshape(-1, 2)
+    points, cells = np.unique(nodes.round(12), axis=0, return_inverse=True)
+    mine = slice(0 if COMM.rank else None)
+    element = basix.ufl.element("P", "triangle", 2, shape=(2,))
+    return compat.create_mesh(COMM, cells.reshape(-1, 6)[mine], points[mine], element, None)
 
 
 def half_width(interval):
@@ -85,6 +108,41 @@ def test_a_small_flow_under_a_large_pressure_keeps_its_digits(method):
     assert deq.estimate(problem, uh).net_flux(2) == pytest.approx(exact, rel=1e-6, abs=0)
     interval = deq.quantity_bounds(problem, uh, Flow(2))
     assert interval.lower <= exact <= interval.upper < (1 + 1e-3) * interval.lower
+
+
+@pytest.mark.parallel
+def test_a_point_close_to_a_curved_boundary_is_guaranteed():
+    mesh = quadratic_square(2)
+    x, y, _ = mesh.geometry.x.T
+    y += 0.8 * x * (1 - x)
+    problem = deq.Problem(mesh, dirichlet=lambda x: x[0] * x[1])
+    uh = deq.solve(problem, deq.Lagrange(2))
+    inside, on_it = (deq.quantity_bounds(problem, uh, Value([0.25, y])) for y in (1.14, 1.15))
+    assert inside.guaranteed
+    assert inside.lower < 0.25 * 1.14 < inside.upper
+    assert "boundary" in on_it.reason
+
+
+@pytest.mark.parallel
+def test_a_strong_reaction_nearby_does_not_spoil_a_point_value():
+    mesh = box_mesh(2, 8, distortion=0.0)
+    problem = deq.Problem(
+        mesh, c=lambda x: 1e8 * (x[0] > 0.5), dirichlet={1: 1.0}, facet_tags=side_tags(mesh)
+    )
+    interval = deq.quantity_bounds(problem, deq.solve(problem, deq.Lagrange(2)), Value([0.4, 0.5]))
+    assert interval.lower < 1 - 0.4 / 0.5001 < interval.upper < interval.lower + 0.15
+
+
+@pytest.mark.parallel
+def test_an_axisymmetric_problem_gets_a_useful_estimate():
+    mesh = box_mesh(2, 8, distortion=0.0)
+    problem = deq.Problem(
+        mesh, A=lambda x: x[0], f=lambda x: 4 * x[0], dirichlet={2: 0.0}, facet_tags=side_tags(mesh)
+    )
+    uh = deq.solve(problem, deq.Lagrange(1))
+    interval = deq.quantity_bounds(problem, uh, Integral(lambda x: x[0]))
+    assert "tends to zero" in interval.reason
+    assert interval.lower < 0.25 < interval.upper < interval.lower + 1e-4
 
 
 @pytest.mark.parallel

@@ -1,7 +1,8 @@
 """A remedy for sources on long thin cells.
 
 What polynomials leave of a source is bounded with the cell's length, although it may only have to
-cross its width. Polynomials of a higher degree leave so much less that this no longer matters.
+cross its width. A Raviart-Thomas flux, too, carries the source's highest terms along the cell.
+Polynomials of a higher degree leave so much less that this no longer matters.
 """
 
 from dataclasses import replace
@@ -33,7 +34,7 @@ def is_loose_on_thin_cells(approximation: Approximation, upper: UpperBound, lowe
     entries = fields.metric_entries(operator.A.metric, FLUX)
     resistance = entries[np.equal(*np.triu_indices(operator.dim))].sum(axis=0)
     is_thin = resistance * operator.A.conductance > _THIN**2
-    data = upper.conforming["source"][0] + upper.conforming["neumann"][0]
+    data = sum(upper.conforming[name][0] for name in ("source", "neumann", "flux"))
     # Data that the quadrature does not resolve are too rough to gain from it.
     is_smooth = _THIN * upper.uncertainty < data
     return norm(operator, data * is_thin * is_smooth) > upper.value() / 5

@@ -6,14 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import refuse
 from dolfinx_equilibrated.geometry.cells import Geometry
+from dolfinx_equilibrated.geometry.facets import Facets
 from dolfinx_equilibrated.geometry.places import coordinates
 
 _ON_A_FACET = 1e-12  # Round-off in a barycentric coordinate.
 _NEAR = 1e-9  # Of the mesh's extent: a point this far outside still counts as on the boundary.
 _LAST_DIGITS = 4 * np.finfo(float).eps
 _NEWTON_STEPS = 12
+_BULGE = (
+    32.0  # A part of relative size t leaves its chord by at most this times t² times the reach.
+)
+_CLOSE, _MAX_HALVINGS = 0.02, 14
 
 
 class Location(NamedTuple):
@@ -112,6 +118,30 @@ def _pull_back(
     places, diameters = barycentric(inner), geometry.diameter[cells]
     outside = np.maximum(-places.min(axis=1), np.linalg.norm(gap, axis=(1, 2)) / diameters)
     return places, np.where(outside > _ON_A_FACET, outside * diameters, 0.0)
+
+
+def distance_to(geometry: Geometry, facets: Facets, point: np.ndarray, to: np.ndarray) -> float:
+    """A lower bound on |to (x - point)| over these facets, which is close on curved ones too."""
+    corners = geometry.facet_corners(facets) - point[:, None, None]
+    radii, curvature = distances(np.einsum("ai,ivn->nva", to, corners)), geometry.curvature
+    if curvature is None:
+        return float(radii.min(initial=np.inf))
+    dim, is_bent = geometry.dim, curvature.contains(facets)
+    cells, least = facets.cells[is_bent], radii[~is_bent].min(initial=np.inf)
+    pieces = np.eye(dim + 1)[simplex.entities(dim, dim - 1)[facets.local[is_bent]]]
+    children = np.array(simplex.subdivision(dim - 1, 2))
+    for depth in range(_MAX_HALVINGS + 1):
+        if not len(cells):
+            break
+        x = pieces @ (geometry.corners(cells) - point[:, None, None]).T
+        radii = distances((x + curvature.at(cells, pieces)[0].mT) @ to.T)
+        slack = np.linalg.norm(to, 2) * curvature.reach[cells] * min(1.0, _BULGE / 4**depth)
+        is_done = (slack <= _CLOSE * radii) | (radii - slack >= min(least, min(radii + slack)))
+        is_done |= depth == _MAX_HALVINGS
+        least = (radii - slack)[is_done].min(initial=least)
+        pieces = (children @ pieces[~is_done, None]).reshape(-1, dim, dim + 1)
+        cells = np.repeat(cells[~is_done], len(children))
+    return float(least)
 
 
 def distances(corners: np.ndarray) -> np.ndarray:

@@ -38,6 +38,7 @@ class Diffusion(Term):
             The factor keeps the accuracy that the product would lose on thin cells.
         variations: This rank's cells in which A varies, in blocks.
         varies: Whether any rank has some.
+        zero: A vertex toward which A tends to zero, if there is one.
     """
 
     absorption = None
@@ -59,6 +60,9 @@ class Diffusion(Term):
             for _ in range(len(blocks))
         ]
         self.varies = bool(total(self._geometry.comm, len(self.variations)))
+        self.zero = self._find_zero() if self.varies else None
+        for block in self.variations if self.zero else []:
+            block.trust_rule()
 
     def _survey(self, piece: Piece) -> tuple[np.ndarray, list[Samples]]:
         return survey(
@@ -114,26 +118,28 @@ class Diffusion(Term):
         """For each cell, a Θ with A ≤ Θ Ā."""
         return self._by_cell("greatest")
 
-    @cached_property
-    def zero(self) -> str | None:
-        """A vertex toward which A tends to zero, if there is one. Collective at first."""
-        comm, place = self._geometry.comm, ""
-        points = np.vstack([probes(self._dim, d) for d in (100 * DEPTH, DEPTH, 0.0)])
-        for piece in self._pieces if self.varies else []:
-            steep = piece[self.least_ratio[piece.columns] < _STEEP]
-            if total(comm, len(steep.where)):
-                place = self._find_zero(steep, points) or place
+    def _find_zero(self) -> str | None:
+        comm, place, least_ratio = self._geometry.comm, "", self._by_cell("least")
+        vertices = probes(self._dim, 0.0)
+        on_the_way = np.vstack([probes(self._dim, depth) for depth in (100 * DEPTH, DEPTH)])
+        for piece in self._pieces:
+            steep = piece[least_ratio[piece.columns] < _STEEP]
+            if not total(comm, len(steep.where)):
+                continue
+            far, near = np.split(self._least_eigenvalues(steep, on_the_way), 2, axis=1)
+            falls = near < _FALLING * far
+            rows = falls.any(axis=1)  # Other cells may have no finite value at a vertex.
+            if total(comm, rows.any()):
+                at_vertex = self._least_eigenvalues(steep[rows], vertices)
+                if (vanishes := falls[rows] & (at_vertex < _VANISHED * near[rows])).any():
+                    place = first_place(self._support, steep.where[rows], vertices, vanishes)
         return comm.allreduce(place, op=MPI.MAX) or None
 
-    def _find_zero(self, piece: Piece, points: np.ndarray) -> str:
+    def _least_eigenvalues(self, piece: Piece, points: np.ndarray) -> np.ndarray:
         evaluate = piece.datum.evaluator(points)
         with together(self._geometry.comm):
-            A = evaluate(piece.where)
-        least = A if A.ndim == 2 else np.linalg.eigvalsh(np.moveaxis(A, (0, 1), (2, 3)))[..., 0]
-        far, near, at_vertex = np.split(least, 3, axis=1)
-        vanishes = (near < _FALLING * far) & (at_vertex < _VANISHED * near)
-        vertices = points[-self._dim - 1 :]
-        return first_place(self._support, piece.where, vertices, vanishes) if vanishes.any() else ""
+            A = evaluate(piece.where) if len(piece.where) else np.empty((0, len(points)))
+        return A if A.ndim == 2 else np.linalg.eigvalsh(np.moveaxis(A, (0, 1), (2, 3)))[..., 0]
 
     @cached_property
     def smallest_across(self) -> np.ndarray:

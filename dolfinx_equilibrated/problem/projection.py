@@ -48,6 +48,10 @@ class Projection:
         rest = self.coefficients[size:]
         return self.tail + np.einsum("in,in->n", rest, rest)
 
+    def has_more_than(self, size: int) -> bool:
+        """Whether the first `size` coefficients may leave anything, on this rank."""
+        return bool(self.beyond(size).any() or self.uncertainty.any())
+
     def likely_error(self) -> np.ndarray:
         """`uncertainty`, or where that was not measured, the tail once more reduced as it was."""
         variation = self.beyond(1)

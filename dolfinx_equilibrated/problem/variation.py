@@ -52,6 +52,10 @@ class Variation:
         self._points, self._weights = samples.points[kept], samples.weights[kept]
         self.roots = np.ascontiguousarray(roots[..., kept].mT)
 
+    def trust_rule(self) -> None:
+        """Allow for nothing between the points, which only spoils estimates where A vanishes."""
+        self.least, self.is_uncertain = self.least_inside, False
+
     def _basis(self, degree: int) -> np.ndarray:
         return _basis(self._dim, degree, self._points.tobytes())
 

@@ -46,7 +46,7 @@ def dual_load(
     sources: dict[Support, Projection] = {
         s: given.get(s) or project(s, [], degree + 1) for s in (operator.cells, operator.neumann)
     }
-    if not total(operator.comm, is_one.any() or any(q.beyond(0).any() for q in sources.values())):
+    if not total(operator.comm, is_one.any() or any(q.has_more_than(0) for q in sources.values())):
         return None
     if operator.has_floating_parts:
         balance(operator, sources)  # There u has mean zero, so this leaves Q as it is.

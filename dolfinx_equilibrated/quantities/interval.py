@@ -189,7 +189,7 @@ class _Primal:
             tally.errors += (_local_products if reason else _half_width)(operator, primal, dual)
         value = tally.value()
         error, round_off = total(operator.comm, [tally.errors.sum(), tally.round_off]).tolist()
-        round_off += 2 * _EPSILON * abs(value)
+        round_off += float(2 * _EPSILON * abs(value))
         indicators = operator.geometry.cell_function(np.sqrt(tally.errors), "half_width")
         ends = value - (error + round_off), value + (error + round_off)
         interval = Interval(

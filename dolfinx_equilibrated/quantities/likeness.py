@@ -20,7 +20,7 @@ def likeness(operator: Operator, load: Load, dual: Load) -> tuple[float, float] 
     comm, exchanges = operator.comm, (operator.reaction, operator.robin)
     data = [[*(x.sources[t.support] for t in exchanges), x.u_D.projection] for x in (load, dual)]
     is_plain = not any(
-        projection.beyond(1).any() for projections in data for projection in projections
+        projection.has_more_than(1) for projections in data for projection in projections
     )
     if any(term.varies for term in exchanges) or not comm.allreduce(is_plain, op=MPI.LAND):
         return None

@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry.facets import Facets
-from dolfinx_equilibrated.geometry.points import Location, distances, locate
+from dolfinx_equilibrated.geometry.points import Location, distance_to, locate
 from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.projection import project
@@ -27,6 +27,7 @@ _POWER = 6  # q is (1 - ρ²) to this power, which is smooth enough for quadratu
 _SAME_A = 1e-13
 _ON_THE_RIM = 1e-6  # A radius this small beside the cell's size is the round-off of a point on it.
 _MAX_DECAY = 4.0  # The radius in decay lengths of the reaction. Beyond it q and c G would cancel.
+_FAR_DECAY = 100.0  # The same for a reaction elsewhere in the ball.
 
 
 def point_value(operator: Operator, load: Load, point: np.ndarray) -> Functional:
@@ -72,17 +73,20 @@ def _largest_ball(operator: Operator, location: Location) -> Ball | str:
     is_same = is_uniform & (
         np.abs(change).max(axis=(0, 1)) <= _SAME_A * eigenvalues[-1] / eigenvalues[0]
     )
-    inside = np.broadcast_to(is_same * 1.0, geometry.facets.shape)
-    rim = Facets(*np.nonzero(inside > geometry.across(inside)))
-    corners = geometry.facet_corners(rim) - location.point[:, None, None]
-    radii = distances(np.einsum("ai,ivn->nva", whitening, corners))
-    if geometry.curvature is not None:
-        reach = geometry.curvature.reach[rim.cells] * geometry.curvature.contains(rim)
-        radii -= reach / np.sqrt(eigenvalues[0])
-    radius = float(total(comm, radii.min(initial=np.inf), MPI.MIN))
+
+    def room(is_allowed: np.ndarray) -> float:
+        inside = np.broadcast_to(is_allowed * 1.0, geometry.facets.shape)
+        rim = Facets(*np.nonzero(inside > geometry.across(inside)))
+        return float(total(comm, distance_to(geometry, rim, location.point, whitening), MPI.MIN))
+
+    radius = room(is_same)
     if radius * np.sqrt(eigenvalues[-1]) <= _ON_THE_RIM * size:
         return "the point lies on a boundary or an interface"
     radius = min(radius, _MAX_DECAY / float(c) ** 0.5) if c else radius
+    # A far stronger reaction nearby is kept out too, but for a few of its own decay lengths.
+    is_strong = is_same & (operator.reaction.mean * radius**2 > _FAR_DECAY**2)
+    if strongest := total(comm, operator.reaction.mean[is_strong].max(initial=0.0), MPI.MAX):
+        radius = max(min(radius, room(is_same & ~is_strong)), _MAX_DECAY / float(strongest) ** 0.5)
     return Ball(location.point, whitening / radius, radius, is_same)
 
 
