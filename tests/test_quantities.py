@@ -12,6 +12,7 @@ from support import (
     Smooth,
     box_arrays,
     box_mesh,
+    build_mesh,
     in_input_order,
     integrate,
     name,
@@ -97,8 +98,12 @@ def test_a_point_in_an_anisotropic_material_with_reaction_is_guaranteed(dim):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS, ids=name)
-def test_a_small_flow_under_a_large_pressure_keeps_its_digits(method):
-    mesh = box_mesh(2, 10, distortion=0.0)
+@pytest.mark.parametrize("has_closed_pore", [False, True])
+def test_a_small_flow_under_a_large_pressure_keeps_its_digits(method, has_closed_pore):
+    points, cells = box_arrays(2, 10, distortion=0.0)
+    if has_closed_pore:
+        points, cells = np.vstack([points, points + 2]), np.vstack([cells, cells + len(points)])
+    mesh = build_mesh(points, cells)
     layers = tag(mesh, 2, {1: lambda x: x[0] > 0, 2: lambda x: np.floor(5 * x[0]) % 2 == 1})
     ends = {1: 1e7 + 1, 2: 1e7}
     problem = deq.Problem(
@@ -108,6 +113,12 @@ def test_a_small_flow_under_a_large_pressure_keeps_its_digits(method):
     assert deq.estimate(problem, uh).net_flux(2) == pytest.approx(exact, rel=1e-6, abs=0)
     interval = deq.quantity_bounds(problem, uh, Flow(2))
     assert interval.lower <= exact <= interval.upper < (1 + 1e-3) * interval.lower
+    if has_closed_pore:
+        # There u is zero. Elsewhere it falls by a half in each of two layers, around 1e7 + 0.5.
+        mean = (1e7 + 0.5) / 2
+        for quantity, exact in [(Mean(), mean), (Integral(), 2 * mean), (Value([2.5, 2.5]), 0.0)]:
+            interval = deq.quantity_bounds(problem, uh, quantity)
+            assert interval.lower <= exact <= interval.upper < interval.lower + 1e-3
 
 
 @pytest.mark.parallel

@@ -59,9 +59,12 @@ class Approximation:
     ) -> "Approximation":
         """From a function that is in the method's space."""
         geometry, degree = discrete.operator.geometry, discrete.method.degree
-        return cls(
-            discrete, load, polynomials.coefficients(geometry, uh, degree, load.offset), options
-        )
+        w = polynomials.coefficients(geometry, uh, degree, load.offset)
+        if load.offset and discrete.operator.has_floating_parts:
+            w = np.where(
+                discrete.operator.is_anchored, w, polynomials.coefficients(geometry, uh, degree)
+            )
+        return cls(discrete, load, w, options)
 
     @property
     def operator(self) -> Operator:

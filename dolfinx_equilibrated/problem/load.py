@@ -35,6 +35,7 @@ class Load:
         sources: f, and α u_R - g.
         u_D: The Dirichlet values.
         offset: A constant near u. Without it, a small drop of a large pressure would lose digits.
+            It is not taken off on floating parts, where u has mean zero.
         data: What it was sampled from, by symbol, if it is a problem's own.
     """
 
@@ -62,10 +63,10 @@ def constant(operator: Operator, value: float | np.ndarray) -> Polynomial:
 
 
 def plus_constant(operator: Operator, u: Polynomial, value: float) -> Polynomial:
-    """A polynomial on the cells, raised by a constant."""
+    """A polynomial on the cells, raised by a constant on all but floating parts."""
     if value:
         u = u.copy()
-        u[:1] += constant(operator, value)
+        u[:1] += constant(operator, value * operator.is_anchored)
     return u
 
 
@@ -100,12 +101,10 @@ def project_load(operator: Operator, data: Mapping[str, ByTag]) -> Load:
 def _offset(operator: Operator, sources: Sources, u_D: ByTag) -> float:
     """The Dirichlet value nearest to zero if all are far from it, or else the best constant."""
     comm, dirichlet = operator.comm, operator.dirichlet
-    if operator.has_floating_parts:
-        return 0.0
     if not operator.boundary.has_dirichlet:
         supply = sum(s.integrals(source.coefficients).sum() for s, source in sources.items())
         supply, absorption = total(comm, [supply, operator.absorption.sum()])
-        return float(supply / absorption)
+        return float(supply / absorption) if absorption else 0.0
     values = pieces.sample(dirichlet, split(dirichlet, u_D), jumps.approaches(dirichlet.dim))
     extremes = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
     lowest, highest = total(comm, extremes, MPI.MAX) * [-1, 1]

@@ -126,6 +126,13 @@ class Operator:
         absorbs = self.comm.allreduce(bool(self.absorption.all()), op=MPI.LAND)
         return not (self.boundary.is_all_dirichlet or absorbs) and bool(self.is_floating.any())
 
+    @cached_property
+    def is_anchored(self) -> np.ndarray:
+        """For each cell, whether it lies in no floating part. Collective at first."""
+        if not self.has_floating_parts:
+            return np.ones(self.geometry.num_cells, dtype=bool)
+        return self.forest.spread(1.0 * self.is_floating) == 0
+
     def on_floating_parts(self, integrals: np.ndarray, measures: np.ndarray) -> np.ndarray:
         """On the cells of each floating part the ratio of two sums over it; elsewhere 0."""
         sums = [self.forest.sum_by_part(values) for values in (integrals, measures)]

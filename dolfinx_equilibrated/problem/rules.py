@@ -54,7 +54,7 @@ class Ladder:
     def with_faint(self, is_rough: np.ndarray, is_faint: np.ndarray) -> np.ndarray:
         """The rough cells, with the faintly rough ones if all can take a finer rule. Collective."""
         both = is_rough | is_faint
-        is_affordable = self.finer and self.can_afford(self.finer[0], np.count_nonzero(both))
+        is_affordable = self.finer and self.can_afford(self.finer[0], int(both.sum()))
         return both if is_affordable else is_rough
 
     def smooth_change(self, rule: Rule) -> float:

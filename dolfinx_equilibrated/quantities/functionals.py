@@ -40,7 +40,7 @@ class Functional:
 def dual_load(
     operator: Operator, given: Mapping[Support, Projection], is_one: np.ndarray | None = None
 ) -> Load | None:
-    """The load with these sources, and with ψ = 1 on some of the Dirichlet facets."""
+    """The load with these sources, and with ψ = 1 on some Dirichlet facets. It owns the sources."""
     dirichlet, degree = operator.dirichlet, operator.degree
     is_one = np.zeros(len(dirichlet), dtype=bool) if is_one is None else is_one
     sources: dict[Support, Projection] = {
@@ -81,7 +81,7 @@ def integral(operator: Operator, load: Load, weight: Argument, memory: Memory) -
     by_tag = split(CellSupport(geometry, cells.markers), data)  # Not by the problem's parts.
     with memory.lent_to(data.values()):
         q = project(cells, pulled_back(cells, by_tag), operator.degree + 1)
-    known.add_tested(cells, q, constant(operator, load.offset))
+    known.add_tested(cells, q, constant(operator, load.offset * operator.is_anchored))
     return Functional(dual_load(operator, {cells: q}), known)
 
 
@@ -89,24 +89,35 @@ def cell_mean(operator: Operator, load: Load, given: Tags | None) -> Functional:
     """q is one over the volume."""
     cells = operator.cells
     (q,) = _mean_densities(operator, {cells: regions.chosen_cells(operator, given, "Mean")})
-    return Functional(dual_load(operator, {cells: q}), Tally(operator, load.offset))
+    known = _offset_part(operator, load, {cells: q})
+    return Functional(dual_load(operator, {cells: q}), known)
 
 
 def facet_mean(operator: Operator, load: Load, given: Tags) -> Functional:
     """r is one over the area. On Dirichlet facets u is known, and inner ones borrow from cells."""
-    geometry, cells, known = operator.geometry, operator.cells, Tally(operator, load.offset)
+    geometry, cells = operator.geometry, operator.cells
     outer, inner = regions.chosen_facets(operator, given, "Mean")
     sides = FacetSupport(geometry, Facets(*np.nonzero(inner[geometry.facets])), None)
     shares: dict[Support, np.ndarray] = {
         s: outer[s.indices] for s in (operator.neumann, operator.dirichlet)
     }
     r, fixed, within = _mean_densities(operator, shares | {sides: np.full(len(sides), 0.5)})
+    known = _offset_part(operator, load, {operator.neumann: r, sides: within})
     known.add_product(operator.dirichlet, load.u_D.projection, fixed)
     q = project(cells, [], operator.degree + 1)
     sides.add_tested(q.coefficients, sides.scale * within.coefficients)
     q.coefficients[:] /= cells.scale
     reason = "the facets lie inside the mesh" if total(operator.comm, len(sides)) else None
     return Functional(dual_load(operator, {cells: q, operator.neumann: r}), known, reason)
+
+
+def _offset_part(operator: Operator, load: Load, densities: Mapping[Support, Projection]) -> Tally:
+    """What the offset adds to a mean: all of it, less the share of floating parts."""
+    known = Tally(operator, load.offset)
+    for support, density in densities.items():
+        is_floating = ~operator.is_anchored[support.cells]
+        known.add(-load.offset * support.integrals(density.coefficients)[is_floating])
+    return known
 
 
 def _mean_densities(operator: Operator, shares: Mapping[Support, np.ndarray]) -> list[Projection]:

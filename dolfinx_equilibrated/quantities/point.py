@@ -32,8 +32,10 @@ _FAR_DECAY = 100.0  # The same for a reaction elsewhere in the ball.
 
 def point_value(operator: Operator, load: Load, point: np.ndarray) -> Functional:
     """The mean over a ball where there is room for one, and otherwise a cell's polynomial."""
-    cells, reaction, known = operator.cells, operator.reaction, Tally(operator, load.offset)
+    cells, reaction = operator.cells, operator.reaction
     location = locate(operator.geometry, point, operator.A.smallest, "Value")
+    is_anchored = total(operator.comm, operator.is_anchored[location.cells].any())
+    known = Tally(operator, load.offset if is_anchored else 0.0)
     ball = _largest_ball(operator, location)
     if isinstance(ball, str):
         q = project(cells, [], operator.degree + 1)

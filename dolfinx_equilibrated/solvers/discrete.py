@@ -62,7 +62,13 @@ class DiscreteProblem:
         if guess is not None:
             guess = plus_constant(self.operator, guess, -load.offset)
         uh = self._solve(load, guess, options)
-        uh.x.array[:] += load.offset
+        is_anchored: np.ndarray | bool = True
+        if load.offset and self.operator.has_floating_parts:
+            nodes = polynomials.Nodes(self.operator.geometry, uh.function_space)
+            is_anchored = nodes.average(
+                nodes.dofs, np.broadcast_to(self.operator.is_anchored, nodes.dofs.shape)
+            )[0].x.array
+        uh.x.array[:] += load.offset * is_anchored
         return uh
 
     def solve_shifted(
