@@ -85,7 +85,8 @@ def check_reading(
             raise ValueError(
                 f"The problem that was read does not give {name} back: on a test vector they "
                 f"differ by {mismatch / max(scales):.1e} of their size. Check that each rank tags "
-                "the cells and facets that it owns, once each; or state a Problem(...)."
+                "the cells and facets that it owns, once each, and that no tag in ds also marks "
+                "interior facets, which DOLFINx 0.10 would include; or state a Problem(...)."
             )
     return -1.0 if total(comm, vectors["diffusion"] @ w.x.array[owned]) < 0 else 1.0
 
