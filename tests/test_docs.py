@@ -25,7 +25,8 @@ def examples(page):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, caplog):
+    caplog.set_level("NOTSET", deq.__name__)  # Undoes, at the end, a level that an example sets.
     folder = Path(COMM.bcast(tmp_path))
     if COMM.rank == 0:
         write_square(folder, LAYERS)
