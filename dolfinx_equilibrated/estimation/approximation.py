@@ -1,7 +1,7 @@
 """A piecewise polynomial beside its problem: where estimates, bounds and intervals all start."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,12 +42,14 @@ class Approximation:
     Attributes:
         w: The function, less the load's offset.
         options: The PETSc options for any further solve.
+        is_to_be_sharpened: Whether the flux is only a start, so that a cheaper one will do.
     """
 
     discrete: DiscreteProblem
     load: Load
     w: Polynomial
     options: PetscOptions | None = None
+    is_to_be_sharpened: bool = False
 
     @classmethod
     def of(
@@ -84,7 +86,12 @@ class Approximation:
     @cached_property
     def flux(self) -> Flux:
         """The method's flux."""
-        return self.discrete.scheme.flux(self.residual)
+        scheme = self.discrete.scheme
+        return ((self.is_to_be_sharpened and scheme.cheaper) or scheme).flux(self.residual)
+
+    def for_sharpening(self) -> "Approximation":
+        """The same function, with the cheapest flux that sharp bounds can start from."""
+        return replace(self, is_to_be_sharpened=True) if self.discrete.scheme.cheaper else self
 
     @cached_property
     def _solvable(self) -> DiscreteProblem:
@@ -98,7 +105,7 @@ class Approximation:
     def solution(self, load: Load) -> "Approximation":
         """A discrete solution for the same operator and any load."""
         w = self._solvable.solve_shifted(load, None, self.options)
-        return Approximation(self._solvable, load, w, self.options)
+        return replace(self, discrete=self._solvable, load=load, w=w)
 
     @cached_property
     def unbounded(self) -> UnboundedError | None:

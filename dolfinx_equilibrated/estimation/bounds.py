@@ -59,6 +59,8 @@ def bounds_of(
     """The bounds from the approximation's own mesh. Its flux may be known already. Collective."""
     if approximation.unbounded:
         raise approximation.unbounded
+    if sharp:
+        approximation = approximation.for_sharpening()
     best, warning, is_loose = _in_own_degree(approximation, sharp)
     while is_loose:
         try:

@@ -4,7 +4,7 @@ Two sorted cells that share an edge or a face give it the same orientation, on a
 kernels need no transformations of degrees of freedom. Arrays have one column per owned cell.
 """
 
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations
 from math import factorial
 from weakref import WeakValueDictionary
@@ -22,9 +22,11 @@ from dolfinx_equilibrated.geometry.curvature import Curvature, adjugate
 from dolfinx_equilibrated.geometry.entities import MeshEntities
 from dolfinx_equilibrated.geometry.facets import Entities, Facets
 from dolfinx_equilibrated.geometry.places import coordinates
+from dolfinx_equilibrated.recovery import fields
 
 MAX_ORDER = 5  # Of curved cells.
 _FLAT = 16 * np.finfo(float).eps  # A volume that is round-off beside the diameter's.
+_BATCH = 8192
 
 
 class Geometry(MeshEntities):
@@ -51,12 +53,13 @@ class Geometry(MeshEntities):
         refuse(self.comm, not np.isfinite(self.axes).all(), "Mesh coordinates must be finite.")
 
         unsorted = compat.geometry_dofmap(mesh)[:, : self.dim + 1]
-        self.orders = _sorting_orders(self.axes.take(unsorted[: self.num_cells].T, axis=1))
+        self.orders = np.empty(self.num_cells, dtype=np.uint8)
+        for cells in self.batches():
+            self.orders[cells] = _sorting_orders(self.axes.take(unsorted[cells].T, axis=1))
         self.nodes = self.sort(unsorted, simplex.vertex_orders(self.dim))
-        corners = self.corners()
-        edges = (corners[:, b] - corners[:, a] for a, b in simplex.entities(self.dim, 1))
-        self.diameter = np.sqrt(np.max([np.einsum("in,in->n", e, e) for e in edges], axis=0))
-        determinant = np.einsum("in,in->n", corners[:, 1] - corners[:, 0], cofactors(corners)[0])
+        self.diameter, determinant = np.empty(self.num_cells), np.empty(self.num_cells)
+        for cells in self.batches():
+            self.diameter[cells], determinant[cells] = _measure(self.corners(cells))
         self.scale = np.abs(determinant)
         refuse(
             self.comm,
@@ -70,16 +73,22 @@ class Geometry(MeshEntities):
         self.exterior = self._find_exterior()
 
     def _find_exterior(self) -> Facets:
-        slots = self.slots()
-        counts = np.bincount(slots.ravel(), minlength=2 * self.halo(self.dim - 1).size)
-        counts = self.halo(self.dim - 1).combine(counts.reshape(-1, 2))
+        halo = self.halo(self.dim - 1)
+        counts = fields.count(np.ones(self.num_cells), self.slots(), 2 * halo.size)
+        counts = halo.combine(counts.reshape(-1, 2))
         refuse(
             self.comm,
             counts.max(initial=0) > 1,
             "The mesh has cells that overlap or are turned inside out. Mesh again, or move its "
             "vertices less.",
         )
-        return Facets(*np.nonzero((counts[:, 0] != counts[:, 1])[self.facets]))
+        outer = np.flatnonzero((counts[:, 0] != counts[:, 1]).take(self.facets))
+        return Facets(*np.unravel_index(outer, self.facets.shape))
+
+    def batches(self) -> list[slice]:
+        """The cells in ranges on which NumPy's temporary arrays stay in the cache."""
+        starts = range(0, self.num_cells, _BATCH)
+        return [slice(start, min(start + _BATCH, self.num_cells)) for start in starts]
 
     def has_moved(self) -> bool:
         """Whether this rank's coordinates have changed since they were measured."""
@@ -190,6 +199,13 @@ def cofactors(corners: np.ndarray) -> np.ndarray:
     return adjugate(corners[:, 1:] - corners[:, :1])
 
 
+def _measure(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The diameters and the determinants."""
+    edges = (corners[:, b] - corners[:, a] for a, b in simplex.entities(len(corners), 1))
+    diameter = np.sqrt(np.max([np.einsum("in,in->n", e, e) for e in edges], axis=0))
+    return diameter, np.einsum("in,in->n", corners[:, 1] - corners[:, 0], cofactors(corners)[0])
+
+
 def _read_only(array: np.ndarray) -> np.ndarray:
     """One type for numba, whatever DOLFINx allows."""
     view = np.ascontiguousarray(array, dtype=np.int32).view()
@@ -214,11 +230,17 @@ def _sorting_orders(corners: np.ndarray) -> np.ndarray:
         for axis in corners[-2::-1]:
             later = (axis[a] > axis[b]) | ((axis[a] == axis[b]) & later)
         inversions |= later.view(np.uint8) << bit
+    return _orders_by_inversions(dim).take(inversions)
+
+
+@cache
+def _orders_by_inversions(dim: int) -> np.ndarray:
+    pairs = list(combinations(range(dim + 1), 2))
     places = np.argsort(simplex.vertex_orders(dim), axis=1)
     codes = sum((places[:, a] > places[:, b]) << bit for bit, (a, b) in enumerate(pairs))
     lookup = np.zeros(2 ** len(pairs), dtype=np.uint8)
     lookup[codes] = np.arange(factorial(dim + 1))
-    return lookup.take(inversions)
+    return lookup
 
 
 def _check_kind(mesh: Mesh) -> None:

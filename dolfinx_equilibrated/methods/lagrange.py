@@ -1,6 +1,6 @@
 """Conforming Lagrange elements, with a flux that is equilibrated on vertex patches."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
 import basix
@@ -75,6 +75,12 @@ class LagrangeScheme(Scheme):
     @property
     def _flux_degree(self) -> int:
         return int(self.method.flux_degree or self.degree + 1)
+
+    @cached_property
+    def cheaper(self) -> Scheme | None:
+        if self.dim == 2 or self._flux_degree == self.degree:
+            return None
+        return LagrangeScheme(replace(self.method, flux_degree=self.degree), self.operator)
 
     @cached_property
     def _patches(self) -> Patches:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -112,6 +113,11 @@ class Scheme(ABC):
     @abstractmethod
     def flux(self, residual: Residual) -> Flux:
         """The flux for a function of the method's space. Collective."""
+
+    @cached_property
+    def cheaper(self) -> "Scheme | None":
+        """The same equations with a rougher flux, if sharpening that one saves time."""
+        return None
 
 
 def trace_misfit(residual: Residual, degree: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """One function of space that a user gave, and its values at points of cells and facets."""
 
 from collections.abc import Callable
+from functools import cached_property
 from numbers import Real
 from typing import Protocol
 
@@ -60,6 +61,7 @@ class Datum:
     ) -> None:
         self._value, self.geometry, self.name = value, geometry, name
         self._shapes = [(), (geometry.dim, geometry.dim)][: 1 + may_be_tensor]
+        self._compiled: dict[bytes, fem.Expression] = {}  # For cells, by their points.
         if isinstance(value, Expr):
             self._check_expression(on_boundary)
         elif not callable(value) or isinstance(value, ufl.Form):
@@ -109,6 +111,14 @@ class Datum:
             return expressions.is_cellwise_constant(self._value)
         return self.is_constant
 
+    @cached_property
+    def degree(self) -> float:
+        """A bound on its degree on each cell, or infinity unless it is surely a polynomial."""
+        is_affine = compat.coordinate_element(self.geometry.mesh).degree == 1
+        if is_affine and isinstance(self._value, Expr):
+            return expressions.polynomial_degree(self._value)
+        return np.inf
+
     @property
     def is_callable(self) -> bool:
         """Whether it is Python code, whose changes show only in its values."""
@@ -142,7 +152,9 @@ class Datum:
             )
         if points.shape[1] == self.geometry.dim:
             return self._on_facets(points)
-        compiled = self._compile(value, points)
+        if (key := points.tobytes()) not in self._compiled:
+            self._compiled[key] = self._compile(value, points)
+        compiled = self._compiled[key]
 
         def evaluate(cells: Entities) -> np.ndarray:
             assert not isinstance(cells, Facets)

@@ -52,8 +52,11 @@ class Diffusion(Term):
         factors = zip(*(self._factorise(means) for means, _ in surveys), strict=True)
         self.tensor, eigenvalues, roots = map(self._spread, factors)
         self.smallest, self.largest = np.array(eigenvalues)
-        columns = np.einsum("jin,ain->ajn", roots, cofactors(self._geometry.corners()))
-        self.metric = tensors.triangular_factor(columns / np.sqrt(support.scale))
+        self.metric = np.empty((self._dim**2, len(support)))
+        for cells in self._geometry.batches():
+            inverses = cofactors(self._geometry.corners(cells)) / np.sqrt(support.scale[cells])
+            columns = np.einsum("jin,ain->ajn", roots[..., cells], inverses)
+            self.metric[:, cells] = tensors.triangular_factor(columns)
         self.variations = [
             Variation(self._geometry, blocks.pop(), self.metric, self.tensor)
             for _, blocks in surveys

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core.aliases import Polynomial
 from dolfinx_equilibrated.core.parallel import together, total
 from dolfinx_equilibrated.geometry.facets import Entities, Facets
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem import rules
-from dolfinx_equilibrated.problem.datum import Sampled
+from dolfinx_equilibrated.problem.datum import Datum, Sampled
 from dolfinx_equilibrated.problem.pieces import Piece, in_blocks, one_value_each
 from dolfinx_equilibrated.problem.probes import DEPTH, are_blind, probes
 from dolfinx_equilibrated.problem.witnesses import NUM_SLOTS, Watched, slots
@@ -84,9 +85,41 @@ def project(support: Support, pieces: list[Piece], degree: int) -> Projection:
         if piece.datum.is_cellwise_constant:
             values = one_value_each(support, piece)
             result.coefficients[0, piece.columns] = values[:, 0] / simplex.constant(dim)
+        elif (nodes := exact_nodes(support, piece.datum, degree)) is not None:
+            _interpolate(support, piece, nodes, result)
         else:
             _project_adaptively(support, piece, degree, result)
     return result
+
+
+def exact_nodes(support: Support, datum: Sampled, degree: int) -> np.ndarray | None:
+    """Points whose values fix the datum, if it is surely a polynomial of at most this degree."""
+    if not isinstance(datum, Datum) or not 0 < datum.degree <= degree:
+        return None
+    return simplex.barycentric(np.asarray(simplex.lagrange(support.dim, int(datum.degree)).points))
+
+
+def _interpolate(support: Support, piece: Piece, nodes: np.ndarray, result: Projection) -> None:
+    """A polynomial hides nothing between its nodes, so it needs neither probes nor a tail."""
+    degree, is_whole = simplex.degree_of(support.dim, len(nodes)), len(piece.where) == len(support)
+    table = simplex.shape_functions(simplex.lagrange(support.dim, degree))
+    with_values = in_blocks(piece.datum, piece.where, nodes)
+    with together(support.geometry.comm):
+        for block, values in with_values:
+            coefficients = table @ values.T
+            _sort(support, piece.where[block], coefficients)
+            columns = block if is_whole else piece.columns[block]
+            result.coefficients[: len(table), columns] = coefficients
+
+
+def _sort(support: Support, where: Entities, polynomials: Polynomial) -> None:
+    """Go from DOLFINx's order of the vertices to the sorted one, in place."""
+    if not isinstance(where, Facets):
+        orders = support.geometry.orders.take(where)
+        tables = simplex.reorderings(support.dim, simplex.degree_of(support.dim, len(polynomials)))
+        for order in np.flatnonzero(np.bincount(orders)[1:]) + 1:
+            cells = np.flatnonzero(orders == order)
+            polynomials[:, cells] = tables[order] @ polynomials.take(cells, axis=1)
 
 
 def _project_adaptively(support: Support, piece: Piece, degree: int, result: Projection) -> None:
@@ -166,11 +199,7 @@ class _Fit:
             0.0
         )
         self.surprises = misses
-        if not isinstance(where, Facets):
-            orders = geometry.orders[where]
-            for order, reordering in enumerate(simplex.reorderings(geometry.dim, degree)[1:], 1):
-                cells = np.flatnonzero(orders == order)
-                self.coefficients[:, cells] = reordering @ self.coefficients.take(cells, axis=1)
+        _sort(support, where, self.coefficients)
 
 
 def _hidden_feature(surprises: np.ndarray, rule: rules.Rule) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,7 @@ from dolfinx_equilibrated.problem.datum import Datum
 from dolfinx_equilibrated.problem.fields import FIELDS, Field, Role
 from dolfinx_equilibrated.problem.load import Load, project_load
 from dolfinx_equilibrated.problem.operator import Operator
+from dolfinx_equilibrated.problem.projection import exact_nodes
 from dolfinx_equilibrated.problem.term import Term
 from dolfinx_equilibrated.problem.witnesses import slots, witnesses_of
 
@@ -139,7 +140,9 @@ class Sampler:
         for role, support in self._roles:
             for piece in pieces.split(support, self.data[role.symbol]) if not role.term else []:
                 some = piece[:: len(piece.where) // _TRIAL_CELLS + 1]
-                pieces.sample(support, [some], slots(support.dim))
+                # The projection will use the same nodes, so they are compiled for only once.
+                nodes = exact_nodes(support, piece.datum, 2)
+                pieces.sample(support, [some], slots(support.dim) if nodes is None else nodes)
 
     def _varying_data(self) -> dict[str, Datum]:
         data = (datum for by_tag in self.data.values() for datum in by_tag.values())

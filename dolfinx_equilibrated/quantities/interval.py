@@ -148,7 +148,7 @@ class _Primal:
     """The work on the problem itself, which is done once it is needed."""
 
     def __init__(self, approximation: Approximation) -> None:
-        self._approximation, self._operator = approximation, approximation.operator
+        self._approximation, self._operator = approximation.for_sharpening(), approximation.operator
 
     @cached_property
     def _spaces(self) -> tuple[Potentials, list[Fluxes]]:

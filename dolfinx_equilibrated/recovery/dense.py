@@ -11,24 +11,36 @@ _LOST_PIVOT = 1e-14
 
 
 @inner
-def eliminate(system: np.ndarray, count: int, size: int, diagonal: np.ndarray) -> None:
+def eliminate(system: np.ndarray, count: int, size: int) -> None:
     """Eliminate the first `count` of `size` unknowns, leaving inverse pivots on the diagonal.
 
     An unknown whose pivot is lost in round-off is left at zero. The systems minimise an energy
     over admissible fields, so that costs some sharpness and no correctness.
     """
-    last, end = system.shape[1] - 1, np.uintp(size)
-    for k in range(count):
-        diagonal[k] = system[k, k]
-    for k in range(np.uintp(count)):
-        inverse = 1 / system[k, k] if system[k, k] > _LOST_PIVOT * diagonal[k] else 0.0
-        system[k, k] = inverse
-        for i in range(k + np.uintp(1), end):
-            factor = system[k, i] * inverse
-            if factor != 0.0:
-                system[i, last] -= factor * system[k, last]
-                for j in range(i, end):
-                    system[i, j] -= factor * system[k, j]
+    last, end = np.uintp(system.shape[1] - 1), np.uintp(size)
+    for i in range(end):
+        diagonal, held = system[i, i], 0
+        k0 = k1 = k2 = i
+        a = b = c = 0.0
+        # Each pass over row i takes four earlier rows off it, and skips those with a zero factor.
+        for k in range(min(i, np.uintp(count))):
+            if system[k, i] == 0.0:
+                continue
+            factor = system[k, i] * system[k, k]
+            system[i, last] -= factor * system[k, last]
+            if held < 3:
+                k0, k1, k2, a, b, c, held = k, k0, k1, factor, a, b, held + 1
+                continue
+            for j in range(i, end):
+                first = a * system[k0, j] + b * system[k1, j]
+                system[i, j] -= first + (c * system[k2, j] + factor * system[k, j])
+            a, b, c, held = 0.0, 0.0, 0.0, 0
+        if held:
+            k1, k2 = k1 if held > 1 else k0, k2 if held > 2 else k0
+            for j in range(i, end):
+                system[i, j] -= a * system[k0, j] + b * system[k1, j] + c * system[k2, j]
+        if i < count:
+            system[i, i] = 1 / system[i, i] if system[i, i] > _LOST_PIVOT * diagonal else 0.0
 
 
 @inner

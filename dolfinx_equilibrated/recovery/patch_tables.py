@@ -22,7 +22,8 @@ class Tables(NamedTuple):
         explicit: From the residuals to the explicit field.
         demand: From the residuals to the outflow that the unknowns must add.
         test: From A⁻¹ times a field to minus its products with the unknowns' fields.
-        mass: The products of the unknowns' fields, for each entry of the inverse metric.
+        mass: The products of the unknowns' fields, for each entry of the inverse metric, with a
+            spare column for the right-hand side.
         from_residuals: To the moments of the sum of the explicit fields.
         from_unknowns: To the moments, from the stacked unknowns and demands of all vertices.
     """
@@ -59,6 +60,7 @@ def tables(dim: int, flux_degree: int) -> Tables:
         )
     shapes = field @ np.array(unknowns)
     mass = np.array([fields.products(dim, shape) for shape in shapes])
+    mass = np.pad(mass, ((0, 0), (0, 0), (0, 0), (0, 1)))
     from_unknowns = np.concatenate(np.pad(unknowns, ((0, 0), (0, 0), (0, 1))), axis=1)
     matrices = (field @ np.array(explicit), np.array(demand), -shapes.mT, mass)
     return Tables(*map(simplex.cleaned, (*matrices, np.sum(explicit, axis=0), from_unknowns)))

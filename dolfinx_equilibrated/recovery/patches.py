@@ -88,7 +88,7 @@ def solve(
     places, factors = np.empty((most, dim * size), dtype=np.int64), np.empty((most, dim * size))
     demands, local = np.empty(most), np.empty((most, num_local, num_local + 1))
     storage, x, y = np.empty(0), np.empty(most * dim * size), np.empty(num_local)
-    scale = np.empty(max(len(x), num_local))
+    entries, products = local.reshape((most, mass[0, 0].size)), mass.reshape((dim + 1, len(resistance), -1))
 
     for patch in range(len(offsets) - 1):
         cells = members[offsets[patch] : offsets[patch + 1]]
@@ -112,15 +112,16 @@ def solve(
         system.fill(0.0)
         for i in range(len(cells)):
             cell, vertex = cells[i, 0], cells[i, 1]
+            for term in range(0, len(resistance), 3):
+                a, b, c = resistance[term, cell], resistance[term + 1, cell], resistance[term + 2, cell]
+                for j in range(entries.shape[1]):
+                    entry = a * products[vertex, term, j] + b * products[vertex, term + 1, j]
+                    entry += c * products[vertex, term + 2, j]
+                    entries[i, j] = entries[i, j] + entry if term else entry
             for p in range(num_local):
-                for q in range(p, num_local):
-                    entry = 0.0
-                    for term in range(len(resistance)):
-                        entry += resistance[term, cell] * mass[vertex, term, p, q]
-                    local[i, p, q] = entry
                 local[i, p, num_local] = work[vertex, p, cell]
             if num_bubbles:
-                dense.eliminate(local[i], num_bubbles, num_local, scale)
+                dense.eliminate(local[i], num_bubbles, num_local)
             for p in range(dim * size):
                 row, sign = places[i, p], factors[i, p]
                 if row >= 0:
@@ -136,7 +137,7 @@ def solve(
 
         tree = order[len(cells) - num_exits : len(cells)]
         patch_graph.constrain(system, tree, exits, size, places, factors, demands)
-        dense.eliminate(system, n - num_exits, n - num_exits, scale)
+        dense.eliminate(system, n - num_exits, n - num_exits)
         dense.substitute(system, n - num_exits, n - num_exits, x)
         for i in tree[::-1]:
             outflow = demands[i]
