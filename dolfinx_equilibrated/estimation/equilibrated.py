@@ -59,7 +59,10 @@ class Equilibrium:
         return replace(self, misfit=self.misfit.to(function))
 
     def changed(self, field: VectorField, supplies: Mapping[Exchange, Polynomial]) -> "Equilibrium":
-        """With a field added to σ, whose supply to each exchange term that takes up. Collective."""
+        """With a field added to σ, whose supply to each exchange term that takes up. Collective.
+
+        The field's array is used for the sum.
+        """
         old, rests = self.misfit, dict(self.rests)
         levels = dict(old.levels)
         for term, supply in supplies.items():
@@ -67,7 +70,8 @@ class Equilibrium:
                 rests[term.support].scaled(1.0) if term.varies else rests[term.support]
             )
             levels[term] = levels[term] + _take_up(old.operator, term, supply, rest)
-        misfit = Misfit(old.operator, old.w, old.field + field, levels)
+        field += old.field
+        misfit = Misfit(old.operator, old.w, field, levels)
         if any(term.varies for term in supplies):
             return Equilibrium(misfit, rests, _remainder(old.operator, rests))
         return replace(self, misfit=misfit)

@@ -47,7 +47,8 @@ class Misfit:
     def to(self, function: Polynomial) -> "Misfit":
         """The same flux's misfit to another function."""
         operator, change = self.operator, difference(function, self.w)
-        field = self.field + operator.A.mean_flux(change, operator.degree + 1)
+        field = operator.A.mean_flux(change, operator.degree + 1)
+        field += self.field
         levels = {t: difference(p, t.support.restrict(change)) for t, p in self.levels.items()}
         return Misfit(operator, function, field, levels)
 

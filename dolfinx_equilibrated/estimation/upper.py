@@ -1,11 +1,13 @@
 """The upper bound: the distances from w to an equilibrated flux and to a continuous function."""
 
+from functools import reduce
+
 import numpy as np
 
 from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.estimation.data_terms import dirichlet_term
 from dolfinx_equilibrated.estimation.equilibrated import Equilibrium, equilibrate
-from dolfinx_equilibrated.estimation.misfit import difference, norm
+from dolfinx_equilibrated.estimation.misfit import norm
 from dolfinx_equilibrated.estimation.sharpening import flux_move, in_rounds, stepped
 from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials
 
@@ -39,6 +41,7 @@ class UpperBound:
             approximation.w,
             potentials,
         )
+        self._value: float | None = None
         u_D = approximation.load.u_D
         self.trace = u_D.at_nodes(potentials.degree)
         term, self._dirichlet_allowance = dirichlet_term(self._operator, u_D, self.trace)
@@ -50,12 +53,13 @@ class UpperBound:
         """Use this flux from now on."""
         squares, self._flux_error = equilibrium.misfit.squares()
         squares[0] += self._flux_error
-        self.equilibrium = equilibrium
+        self.equilibrium, self._value = equilibrium, None
         self.conforming = {"flux": np.sqrt(squares, out=squares), **equilibrium.remainder.terms}
 
     def _set_potential(self, potential: np.ndarray) -> None:
-        self.potential = potential
-        self.gap = difference(self._potentials.polynomial(potential), self._w)
+        self.potential, self._value = potential, None
+        self.gap = self._potentials.polynomial(potential)
+        self.gap[: len(self._w)] -= self._w
         squares = self._operator.energy(self.gap) + self._operator.quadrature_error(self.gap)
         self.nonconforming = self.nonconforming | {"nonconformity": np.sqrt(squares)}
 
@@ -91,7 +95,7 @@ class UpperBound:
     def allow_for(self, round_off: np.ndarray) -> None:
         """Count an error of this norm on each cell as the solver's."""
         algebraic = self.conforming["algebraic"]
-        self.conforming["algebraic"] = algebraic + round_off
+        self.conforming["algebraic"], self._value = algebraic + round_off, None
 
     @property
     def uncertainty(self) -> np.ndarray:
@@ -104,13 +108,15 @@ class UpperBound:
 
     def indicators(self) -> np.ndarray:
         """Each cell's part of the bound."""
-        first = np.add.reduce(list(self.conforming.values()))
+        first = reduce(np.add, self.conforming.values())
         second = np.add(*self.nonconforming.values())
         return np.sqrt(np.einsum("tn,tn->n", first, first) + second**2)
 
     def value(self) -> float:
         """The bound."""
-        return norm(self._operator, self.indicators())
+        if self._value is None:
+            self._value = norm(self._operator, self.indicators())
+        return self._value
 
     def parts(self) -> dict[str, float]:
         """The norm of each term."""

@@ -1,7 +1,7 @@
 """The left-hand side of a problem: its terms, its boundary, and the constants it cannot see."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 
 from mpi4py import MPI
 
@@ -74,15 +74,15 @@ class Operator:
 
     def energy(self, u: Polynomial) -> np.ndarray:
         """B(u, u) on each cell."""
-        return np.sum([term.energy(u) for term in self.terms], axis=0)
+        return reduce(np.add, (term.energy(u) for term in self.terms))
 
     def products(self, u: Polynomial, v: Polynomial) -> np.ndarray:
         """B(u, v) on each cell, for polynomials of one degree."""
-        return np.sum([term.products(u, v) for term in self.terms], axis=0)
+        return reduce(np.add, (term.products(u, v) for term in self.terms))
 
     def quadrature_error(self, u: Polynomial) -> np.ndarray:
         """On each cell, what the quadrature may have missed of `energy`."""
-        return np.sum([term.quadrature_error(u) for term in self.terms], axis=0)
+        return reduce(np.add, (term.quadrature_error(u) for term in self.terms))
 
     @cached_property
     def conductance(self) -> np.ndarray:

@@ -88,7 +88,10 @@ def solve(
     places, factors = np.empty((most, dim * size), dtype=np.int64), np.empty((most, dim * size))
     demands, local = np.empty(most), np.empty((most, num_local, num_local + 1))
     storage, x, y = np.empty(0), np.empty(most * dim * size), np.empty(num_local)
-    entries, products = local.reshape((most, mass[0, 0].size)), mass.reshape((dim + 1, len(resistance), -1))
+    entries, products = (
+        local.reshape((most, mass[0, 0].size)),
+        mass.reshape((dim + 1, len(resistance), -1)),
+    )
 
     for patch in range(len(offsets) - 1):
         cells = members[offsets[patch] : offsets[patch + 1]]
@@ -113,7 +116,11 @@ def solve(
         for i in range(len(cells)):
             cell, vertex = cells[i, 0], cells[i, 1]
             for term in range(0, len(resistance), 3):
-                a, b, c = resistance[term, cell], resistance[term + 1, cell], resistance[term + 2, cell]
+                a, b, c = (
+                    resistance[term, cell],
+                    resistance[term + 1, cell],
+                    resistance[term + 2, cell],
+                )
                 for j in range(entries.shape[1]):
                     entry = a * products[vertex, term, j] + b * products[vertex, term + 1, j]
                     entry += c * products[vertex, term + 2, j]
