@@ -17,6 +17,9 @@ from dolfinx_equilibrated.problem.exchange import Exchange
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.recovery import descent, fields
 
+#: By dimension and by entity of a cell, the numbers of its degrees of freedom.
+EntityDofs = Sequence[Sequence[Sequence[int]]]
+
 _SMALL_GAIN = 0.01  # Of the squared error, over the latter half of the iterations.
 _MIN_ITERATIONS, _MAX_ITERATIONS = 4, 1000
 _ROUND_OFF = 1e-12  # Of a squared norm.
@@ -46,7 +49,7 @@ class Space:
     def __init__(
         self,
         operator: Operator,
-        entity_dofs: Sequence[Sequence[Sequence[int]]],
+        entity_dofs: EntityDofs,
         table: np.ndarray,
         is_flux: bool,
         fixed: Mapping[int, np.ndarray],

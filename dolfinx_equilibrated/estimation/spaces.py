@@ -1,16 +1,16 @@
 """The continuous functions and the fluxes over which bounds are sharpened."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache
+from itertools import count, islice
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial, VectorField
-from dolfinx_equilibrated.estimation.space import Space
+from dolfinx_equilibrated.estimation.space import EntityDofs, Space
 from dolfinx_equilibrated.geometry.supports import FacetSupport
 from dolfinx_equilibrated.methods.polynomials import facet_nodes
 from dolfinx_equilibrated.problem.exchange import Exchange
@@ -29,7 +29,7 @@ class Potentials(Space):
         self.degree, self._shape_functions = degree, simplex.shape_functions(element)
         self._nodes = simplex.barycentric(np.asarray(element.points))
         table = simplex.cleaned(simplex.gradient(operator.dim, degree) @ self._shape_functions)
-        fixed = _closures(operator.dirichlet, element)
+        fixed = _closures(operator.dirichlet, element.entity_dofs)
         super().__init__(operator, element.entity_dofs, table, GRADIENT, fixed)
         for term in operator.exchanges:
             weights = term.mean * term.support.scale
@@ -78,7 +78,7 @@ class Fluxes(Space):
     def __init__(
         self,
         operator: Operator,
-        entity_dofs: Sequence[Sequence[Sequence[int]]],
+        entity_dofs: EntityDofs,
         table: np.ndarray,
         fixed: Mapping[int, np.ndarray],
         open_to: Mapping[Exchange, np.ndarray],
@@ -126,10 +126,10 @@ class Fluxes(Space):
 
 def curls(operator: Operator) -> Fluxes:
     """The divergence-free fluxes of degree k. Collective."""
-    element, table = _curls(operator.dim, operator.degree + 1)
+    entity_dofs, table = _curls(operator.dim, operator.degree)
     open_to = _robin_facets(operator)
     closed = operator.neumann[~open_to[operator.robin]] if open_to else operator.neumann
-    return Fluxes(operator, element.entity_dofs, table, _closures(closed, element), open_to)
+    return Fluxes(operator, entity_dofs, table, _closures(closed, entity_dofs), open_to)
 
 
 def reacting_fluxes(operator: Operator) -> list[Fluxes]:
@@ -143,9 +143,8 @@ def reacting_fluxes(operator: Operator) -> list[Fluxes]:
     is_closed[operator.neumann.indices] |= ~open_to[operator.robin] if open_to else True
     fixed = {dim - 1: geometry.halo(dim - 1).combine(is_closed, np.logical_or), dim: ~is_stiff}
     split, signs = (dim + 1) * space.facet_size, np.ones(space.field.shape[1])
-    signs[:split] = np.repeat((-1.0) ** np.arange(dim + 1), space.facet_size)
-    on_facets = np.arange(split).reshape(dim + 1, -1).tolist()
-    entity_dofs: list = [[[]]] * (dim - 1) + [on_facets, [list(range(split, len(signs)))]]
+    signs[:split] = _facet_signs(dim, space)
+    entity_dofs = _numbered(dim, [space.facet_size, len(signs) - split])
     open_to = open_to | {operator.reaction: is_stiff}
     return [Fluxes(operator, entity_dofs, space.field * signs, fixed, open_to)]
 
@@ -154,12 +153,8 @@ def _robin_facets(operator: Operator) -> dict[Exchange, np.ndarray]:
     return {} if operator.robin.is_zero else {operator.robin: operator.robin.is_steady}
 
 
-def _closures(
-    facets: FacetSupport, element: basix.finite_element.FiniteElement
-) -> dict[int, np.ndarray]:
-    return {
-        dim: facets.closure(dim) for dim in range(facets.dim + 1) if element.entity_dofs[dim][0]
-    }
+def _closures(facets: FacetSupport, entity_dofs: EntityDofs) -> dict[int, np.ndarray]:
+    return {dim: facets.closure(dim) for dim in range(facets.dim + 1) if entity_dofs[dim][0]}
 
 
 def _cleaned(table: np.ndarray) -> np.ndarray:
@@ -167,11 +162,46 @@ def _cleaned(table: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _curls(dim: int, degree: int) -> tuple[basix.finite_element.FiniteElement, np.ndarray]:
-    d = np.split(simplex.gradient(dim, degree), dim)
+def _curls(dim: int, degree: int) -> tuple[EntityDofs, np.ndarray]:
+    """A basis of the divergence-free fields of a degree, nearly orthogonal on regular cells.
+
+    The curls of the lowest order carry the flows. Each higher moment on a facet has the field of
+    least energy, and the fields with no normal trace are orthonormal.
+    """
+    d = np.split(simplex.gradient(dim, 1), dim)
     if dim == 2:
-        element, curl = simplex.lagrange(dim, degree), np.vstack([d[1], -d[0]])
+        element, curl = simplex.lagrange(dim, 1), np.vstack([d[1], -d[0]])
     else:
-        element, zero = simplex.nedelec(dim, degree), np.zeros_like(d[0])
+        element, zero = simplex.nedelec(dim, 1), np.zeros_like(d[0])
         curl = np.block([[zero, -d[2], d[1]], [d[2], zero, -d[0]], [-d[1], d[0], zero]])
-    return element, _cleaned(curl @ simplex.shape_functions(element))
+    lowest = simplex.resize(dim, 0, degree) @ curl @ simplex.shape_functions(element)
+
+    space, (from_facets, _, bubbles) = (
+        raviart_thomas.space(dim, degree + 1),
+        raviart_thomas.extensions(dim, degree + 1),
+    )
+    field = simplex.resize(dim, degree + 1, degree) @ space.field
+    is_higher = np.arange(from_facets.shape[1]) % space.facet_size > 0
+    higher, bubbles = (
+        field @ (from_facets * _facet_signs(dim, space))[:, is_higher],
+        field @ bubbles,
+    )
+    regular = np.kron(np.eye(dim) + 1, np.eye(simplex.size(dim, degree)))
+    bubbles = bubbles @ np.linalg.inv(np.linalg.cholesky(bubbles.T @ regular @ bubbles)).T
+    higher -= bubbles @ bubbles.T @ regular @ higher
+    widths = [1, space.facet_size - 1, bubbles.shape[1]]
+    return _numbered(dim, widths), _cleaned(np.hstack([lowest, higher, bubbles]))
+
+
+def _facet_signs(dim: int, space: raviart_thomas.Space) -> np.ndarray:
+    """The factors that turn outward moments into those that neighbours share."""
+    return np.repeat((-1.0) ** np.arange(dim + 1), space.facet_size)
+
+
+def _numbered(dim: int, widths: list[int]) -> EntityDofs:
+    """Consecutive numbers, so many on each entity of the last few dimensions."""
+    numbers = count()
+    return [
+        [list(islice(numbers, width)) for _ in simplex.entities(dim, entity_dim)]
+        for entity_dim, width in enumerate([0] * (dim + 1 - len(widths)) + widths)
+    ]

@@ -23,7 +23,7 @@ def eliminate(system: np.ndarray, count: int, size: int) -> None:
         k0 = k1 = k2 = i
         a = b = c = 0.0
         # Each pass over row i takes four earlier rows off it, and skips those with a zero factor.
-        for k in range(min(i, np.uintp(count))):
+        for k in range(np.uintp(i if i < count else count)):
             if system[k, i] == 0.0:
                 continue
             factor = system[k, i] * system[k, k]
