@@ -7,7 +7,7 @@ import timing
 from adaptive import adaptive, long_run
 from adaptive_race import race
 from adaptive_runs import to_tolerance
-from estimator import bounds, estimator, hardware
+from estimator import bounds, estimator, hardware, own_solutions, quantity, varying
 from patches import patches
 from scaling import ranks, sizes, start_up
 from solvers import SECTIONS
@@ -19,6 +19,6 @@ def solvers():
 
 
 if __name__ == "__main__":
-    per_cell = [estimator, hardware, bounds, patches]
+    per_cell = [estimator, own_solutions, hardware, bounds, varying, quantity, patches]
     loops = [adaptive, long_run, to_tolerance, race]
     timing.run([*per_cell, sizes, ranks, start_up, *loops, solvers], __doc__)

@@ -83,3 +83,69 @@ def bounds():
     cases += [(2, Lagrange(1, flux_degree=1), CELLS), (3, Lagrange(1, flux_degree=1), CELLS // 2)]
     columns = ["method", "cells", "`solve`, µs per cell", "`sharp=False`", "both bounds"]
     table("The bounds, in solves", columns, (row(*case) for case in cases))
+
+
+def own_solutions():
+    def row(method, source):
+        def measure(cells):
+            problem, uh = solved(msh := box(2, cells), method, source)
+            f, problem = problem.f, None
+            baseline, _ = seconds(lambda: residual_indicators(uh, f))
+            ours, _ = seconds(lambda: deq.estimate(deq.Problem(msh, f=f), uh, method))
+            return 1e6 * np.array([ours, baseline]) / num_cells(msh)
+
+        ours, baseline = best(measure, 3 * CELLS, repeats=2)
+        return [name(method), source.__name__, ours, baseline, ours / baseline]
+
+    methods = [Nonconforming(1), SIPG(1), Lagrange(1), Lagrange(1, flux_degree=1)]
+    cases = [(method, timing.quadratic) for method in methods]
+    cases += [(method, timing.sines) for method in (Nonconforming(1), Lagrange(1))]
+    columns = ["method", "f", "`Problem` and `estimate`", "UFL", "ratio"]
+    table("A solution from another solver, in µs per cell", columns, (row(*c) for c in cases))
+
+
+def varying():
+    def conductivities(x):
+        return 1.0, 1 + x[0] ** 2, ufl.Identity(len(x)) + ufl.outer(x, x) / 2
+
+    def row(dim, method, cells):
+        def measure(cells):
+            x, times = ufl.SpatialCoordinate(msh := box(dim, cells)), []
+            for A in conductivities(x):
+                problem = deq.Problem(msh, A=A, f=timing.quadratic(x))
+                uh = deq.solve(problem, method)
+                calls = (partial(call, problem, uh) for call in (deq.estimate, deq.error_bounds))
+                times.append([seconds(call)[0] for call in calls])
+                problem = calls = None
+            return times
+
+        constant, *others = np.array(best(measure, cells, repeats=2))
+        return [f"{dim}D {name(method)}", *(np.array(others) / constant).T.ravel().tolist()]
+
+    cases = [(2, method, CELLS // 2) for method in (Nonconforming(1), SIPG(2), Lagrange(2))]
+    cases += [(3, method, CELLS // 5) for method in (Nonconforming(1), Lagrange(2))]
+    columns = ["method", "`estimate`, scalar", "tensor", "`error_bounds`, scalar", "tensor"]
+    table("A varying A over a constant one", columns, (row(*case) for case in cases))
+
+
+def quantity():
+    def row(dim, method, cells):
+        def measure(cells):
+            problem, uh = solved(box(dim, cells), method)
+            calls = [
+                partial(deq.solve, problem, method),
+                partial(deq.error_bounds, problem, uh),
+                partial(deq.quantity_bounds, problem, uh, deq.quantities.Mean()),
+            ]
+            deq.error_bounds(problem, uh)  # Makes what the two kinds of bounds share.
+            return 1e6 * np.array([seconds(call)[0] for call in calls]) / num_cells(problem.mesh)
+
+        solve, bounds, interval = best(measure, cells, repeats=1)
+        label = [f"{dim}D {name(method)}", f"{cells:,}"]
+        return [*label, solve, bounds, interval, interval / (solve + 2 * bounds)]
+
+    cases = [(2, method, CELLS) for method in (Nonconforming(1), Lagrange(1), Lagrange(2))]
+    cases += [(3, method, CELLS // 2) for method in (Lagrange(1), Lagrange(2))]
+    columns = ["method", "cells", "a further `solve`", "`error_bounds`", "`quantity_bounds`"]
+    rows = (row(*case) for case in cases)
+    table("The mean of u, in µs per cell", [*columns, "over a solve and two bounds"], rows)

@@ -50,13 +50,14 @@ def peak_bytes(action):
 
 
 def per_cell(cells):
-    """µs and bytes per cell of the estimate and of the bounds."""
+    """µs and bytes per cell of the estimate, of the bounds and of a quantity's interval."""
     for size in (200, cells):
         problem, uh = solved(msh := box(2, size), METHODS[0])
         numbers = []
-        for function in (deq.estimate, deq.error_bounds):
+        mean = partial(deq.quantity_bounds, quantity=deq.quantities.Mean())
+        for function, repeats in [(deq.estimate, 5), (deq.error_bounds, 2), (mean, 1)]:
             action = partial(function, problem, uh)
-            numbers += [1e6 * min(seconds(action)[0] for _ in range(5)), peak_bytes(action)]
+            numbers += [1e6 * min(seconds(action)[0] for _ in range(repeats)), peak_bytes(action)]
     return np.array(numbers) / num_cells(msh)
 
 
@@ -80,6 +81,7 @@ def sizes():
     cases = [(200_000, 1), (2_000_000, 1), (2_000_000, 2)]
     rows = ([f"{n:,}", r, *in_new_process(__file__, "per_cell", n, ranks=r)] for n, r in cases)
     columns = ["cells", "ranks", "`estimate`, µs", "bytes", "`error_bounds`, µs", "bytes"]
+    columns += ["`quantity_bounds`, µs", "bytes"]
     table("Crouzeix-Raviart, per cell of the whole mesh", columns, rows, digits=".4g")
 
 

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import math
+import os
 import subprocess
 import sys
 import time
@@ -16,15 +17,17 @@ from dolfinx import mesh
 import dolfinx_equilibrated as deq
 
 COMM = MPI.COMM_WORLD
+# On a busy machine, BENCH_CLOCK=cpu leaves out the time spent waiting for a core.
+CLOCK = time.process_time if os.environ.get("BENCH_CLOCK") == "cpu" else time.perf_counter
 
 
 def seconds(action):
-    """The wall time of the slowest rank, and the result."""
+    """The time of the slowest rank, and the result."""
     gc.collect()
     COMM.barrier()
-    start = time.perf_counter()
+    start = CLOCK()
     result = action()
-    return COMM.allreduce(time.perf_counter() - start, op=MPI.MAX), result
+    return COMM.allreduce(CLOCK() - start, op=MPI.MAX), result
 
 
 def best(measure, cells, repeats=3):

@@ -33,10 +33,10 @@ def stepped(
 
 
 def flux_move(
-    equilibrium: Equilibrium, space: Fluxes, scale: float
+    equilibrium: Equilibrium, space: Fluxes, scale: float, least_rate: float = 0.0
 ) -> Callable[[float], Equilibrium]:
     """The flux for each step along a direction in which its misfit falls."""
     misfit = equilibrium.misfit
     pull = misfit.operator.A.resist(misfit.field, misfit.w, space.degree)
-    direction = space.descend(-space.tested(pull, misfit.levels), scale, True)
+    direction = space.descend(-space.tested(pull, misfit.levels), scale, True, least_rate)
     return lambda step: equilibrium.changed(*space.change(step * direction))

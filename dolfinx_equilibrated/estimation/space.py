@@ -144,13 +144,16 @@ class Space:
             owned[start + halo.num_owned * width : start + halo.size * width] = 0.0
         return inverse, owned
 
-    def descend(self, load: np.ndarray, scale: float, lowers_scale: bool) -> np.ndarray:
+    def descend(
+        self, load: np.ndarray, scale: float, lowers_scale: bool, least_rate: float = 0.0
+    ) -> np.ndarray:
         """Raise 2 load·x - energy(x) by conjugate gradients until the gain is small. Collective.
 
         Args:
             load: This rank's part of the load.
             scale: The squared error that gains are compared with.
             lowers_scale: Whether the gains come off that error.
+            least_rate: The share of that error which an iteration must gain to be worth its time.
         """
         comm, (inverse, owned) = self.operator.comm, self._jacobi
         x, direction, image = np.zeros((3, self.size))
@@ -162,7 +165,8 @@ class Space:
                 comm, descent.advance(step, direction, image, owned, x, residual)
             ).item()
             remaining = scale - lowers_scale * sum(gains)
-            is_small = sum(gains[len(gains) // 2 :]) <= _SMALL_GAIN * remaining
+            latest = gains[len(gains) // 2 :]
+            is_small = sum(latest) <= max(_SMALL_GAIN, least_rate * len(latest)) * remaining
             if squares <= least or len(gains) >= (_MIN_ITERATIONS if is_small else _MAX_ITERATIONS):
                 return x
             descent.turn(squares / previous, inverse, residual, direction)

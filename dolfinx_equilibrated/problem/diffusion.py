@@ -211,7 +211,11 @@ class Diffusion(Term):
         With u, the field is σ + Ā grad u, and the energy that of σ + A grad u.
         """
         energy, error = fields.energy(table, x, self.metric, is_flux), np.zeros(x.shape[1])
+        # The mean of A is all that a constant gradient's energy depends on.
+        needs_mean_only = len(table) == self._dim and not is_flux
         for block in self.variations:
+            if needs_mean_only and not block.is_uncertain:
+                continue
             field = fields.transform(table, x.take(block.cells, axis=1))
             values = (
                 block.at_points(field, is_flux) if u is None else self._misfits(block, field, u)

@@ -147,17 +147,20 @@ class _Pass:
         self, block: slice, values: np.ndarray, part: Piece, inspect: Inspector
     ) -> np.ndarray:
         """Note which of a block's entities vary and how smoothly, and return the means."""
+        values = np.ascontiguousarray(values)
         features = inspect(part, self._points, values)
         entries = values.reshape(-1, *values.shape[-2:])
         spread = np.abs(entries - entries[..., :1]).max(axis=(0, 2))
         varies = self.varies[block] = spread > _CONSTANT * np.abs(entries[..., 0]).max(axis=0)
-        self._values.append(values[..., varies, :])
+        self._values.append(values.compress(varies, axis=-2))
         inner, fits = self._weights > 0, []
         for feature in features:
             coefficients = feature @ (self._basis * self._weights).T
-            misfits = np.abs(feature - coefficients @ self._basis).max(axis=0)
-            size = np.abs(feature).max(axis=(0, 2))
-            variation = np.ptp(feature, axis=2).max(axis=0) + _FAINT * size + np.finfo(float).tiny
+            misfits = coefficients @ self._basis
+            misfits = np.abs(np.subtract(misfits, feature, out=misfits), out=misfits).max(axis=0)
+            highest, lowest = feature.max(axis=2), feature.min(axis=2)
+            size = np.maximum(highest, -lowest).max(axis=0)
+            variation = (highest - lowest).max(axis=0) + _FAINT * size + np.finfo(float).tiny
             inside, at_vertices = (misfits[:, at].max(axis=1) / variation for at in (inner, ~inner))
             self.misfit[block] = np.max([self.misfit[block], inside, at_vertices], axis=0)
             self.has_hidden_jump[block] |= at_vertices > np.maximum(_SUDDEN * inside, _NOISE)

@@ -20,6 +20,9 @@ from dolfinx_equilibrated.problem.residual import Residual
 # The share of the first misfit that may come from not solving the discrete problem. Sharpening
 # cannot remove that part, and may shrink the rest a hundredfold.
 _WORTH_A_SOLVE = 2e-3
+# An iteration that gains less than this share of the squared misfit gains less than refining does
+# in the same time. On a smaller mesh than this, iterations are cheap beside a step's fixed costs.
+_LEAST_RATE, _LARGE_MESH = 0.01, 50_000
 
 
 class Pair:
@@ -78,12 +81,12 @@ class Pair:
     def _descend(self) -> None:
         operator, potentials, start = self._operator, self._potentials, self._equilibrium
         load = potentials.tested(Residual(operator, self.load, start.misfit.w).tested())
-        move = potentials.polynomial(potentials.descend(load, self._distance**2, True))
+        rate = _LEAST_RATE * min(operator.geometry.num_global_cells / _LARGE_MESH, 1.0)
+        move = potentials.polynomial(potentials.descend(load, self._distance**2, True, rate))
         stepped(operator, lambda step: start.to(start.misfit.w + step * move), self._consider)
         for space in self._fluxes:
-            stepped(
-                operator, flux_move(self._equilibrium, space, self._distance**2), self._consider
-            )
+            toward = flux_move(self._equilibrium, space, self._distance**2, rate)
+            stepped(operator, toward, self._consider)
 
     def scaled(self, factor: float, shift: float, load: Load) -> "Pair":
         """The fields for a load whose solution is this one's times a factor, plus a constant."""
