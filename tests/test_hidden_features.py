@@ -66,6 +66,18 @@ def test_a_narrow_weight_that_one_mesh_has_seen_is_not_lost_on_the_next():
         assert step.intervals["sensor"].upper > np.pi * spot.centre[0]
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("width", [2e-3, 2e-4])
+def test_a_narrow_peak_of_the_dirichlet_values_is_within_the_bound(width):
+    def u(x):
+        return (1j * width / (x[0] - 0.5253 + 1j * (x[1] + width))).real
+
+    problem = deq.Problem(box_mesh(2, 4, distortion=0.0), dirichlet=u)
+    bounds = deq.error_bounds(problem, deq.solve(problem, deq.Lagrange(1)))
+    # The solution is nearly zero, and u has the energy π/4 in the half-plane.
+    assert np.sqrt(np.pi / 4) < bounds.upper < 5
+
+
 FAINT = {
     "step": (lambda x: 1 + 100 * x + 0.1 * (x < 0.437), 51.0437),
     "kink": (lambda x: 2 + x + 0.05 * abs(x - 0.437), 2.5 + 0.025 * (0.437**2 + 0.563**2)),

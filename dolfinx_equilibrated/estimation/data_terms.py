@@ -17,6 +17,8 @@ from dolfinx_equilibrated.recovery import fields, lifting
 from dolfinx_equilibrated.recovery.blocks import FLUX, GRADIENT
 
 _LIFTING_DEGREES = {2: 9, 3: 4}  # Above the method's.
+_UNFOLLOWED = 0.25  # Of the tail of u_D's projection.
+_PEAK = 2.0  # The energy norm of a peak of unit height, for unit conductance, with a margin.
 
 
 def oscillation_bound(operator: Operator, term: Exchange) -> Callable[[np.ndarray], np.ndarray]:
@@ -87,8 +89,12 @@ def sample_dirichlet(
     interpolant = u_D.at_nodes(degree).copy()
     points, weights = simplex.quadrature(operator.dim - 1, 2 * degree + 4)
     errors = u_D.sample(points) - simplex.basis(degree, points).T @ interpolant
-    hidden = u_D.projection.uncertainty * (u_D.projection.missed != 0)
-    return degree, interpolant, weights @ errors**2 + hidden**2
+    projection = u_D.projection
+    missed = weights @ errors**2 + (projection.uncertainty * (projection.missed != 0)) ** 2
+    # The energy of a peak between the nodes goes with its height, however narrow it is.
+    followed = np.sum(interpolant[len(projection.coefficients) :] ** 2, axis=0)
+    has_peak = (missed > _UNFOLLOWED * projection.tail) | (followed < _UNFOLLOWED * projection.tail)
+    return degree, interpolant, missed + has_peak * (_PEAK * projection.peak / degree) ** 2
 
 
 def dirichlet_term(

@@ -1,6 +1,6 @@
 """L² projections of data onto polynomials, with finer rules where the first does not suffice."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,12 +31,15 @@ class Projection:
         uncertainty: An estimate of the quadrature's error in the coefficients, where it may matter.
         missed: A generous estimate of its error in the integral, with the sign. Along a jump such
             errors may add up over many cells.
+        peak: The largest value seen of what the projection leaves, where a second look was taken.
+            Only the result of `project` has it.
     """
 
     coefficients: np.ndarray
     tail: np.ndarray
     uncertainty: np.ndarray
     missed: np.ndarray
+    peak: np.ndarray | float = 0.0
 
     @classmethod
     def zero(cls, support: Support, degree: int) -> "Projection":
@@ -80,7 +83,10 @@ class Projection:
 
 def project(support: Support, pieces: list[Piece], degree: int) -> Projection:
     """Project onto the cells or facets. Those in no piece get zero. Collective."""
-    dim, result = support.dim, Projection.zero(support, degree)
+    dim, result = (
+        support.dim,
+        replace(Projection.zero(support, degree), peak=np.zeros(len(support))),
+    )
     for piece in pieces:
         if piece.datum.is_cellwise_constant:
             values = one_value_each(support, piece)
@@ -152,6 +158,7 @@ def _project_adaptively(support: Support, piece: Piece, degree: int, result: Pro
                 )
             uncertainty[chosen] += np.abs(height) * np.sqrt(measure)
             coefficients[:, chosen], tail[chosen] = fit.coefficients, fit.tail
+            np.maximum.at(np.asarray(result.peak), piece.columns[chosen], fit.peak)
         elif level:
             break
         is_free = level == 0 and ladder.is_free
@@ -166,6 +173,7 @@ class _Fit:
 
     Attributes:
         squares: The squared norm of the data.
+        peak: For watched data, their largest difference from the projection.
         surprises: At each further point, what the data differ from the projection by, if that is
             more than smooth data with this tail could; otherwise zero.
     """
@@ -183,6 +191,7 @@ class _Fit:
         basis, weights = simplex.basis(degree, points), np.pad(rule[1], (len(extra), 0))
         projector, misses = basis * weights, np.empty((len(extra), len(where)))
         self.coefficients, self.tail = np.empty((len(basis), len(where))), np.empty(len(where))
+        self.peak = np.zeros(len(where))
         with_values = in_blocks(datum, where, points)
         with together(geometry.comm):
             for block, values in with_values:
@@ -190,6 +199,8 @@ class _Fit:
                 rest = values - self.coefficients[:, block].T @ basis
                 misses[:, block] = rest[:, : len(extra)].T
                 self.tail[block] = np.square(rest, out=rest) @ weights
+                if isinstance(datum, Watched):
+                    self.peak[block] = np.sqrt(rest.max(axis=1))
         self.squares = np.einsum("in,in->n", self.coefficients, self.coefficients) + self.tail
         # No polynomial of two degrees more exceeds its norm by more than this.
         reach = np.linalg.norm(simplex.basis(degree + 2, np.eye(1, support.dim + 1)))
