@@ -173,17 +173,17 @@ class InteriorPenaltyScheme(Scheme):
         jumps[dirichlet.indices] -= (dirichlet.facets.pick(geometry.sides) * u_D).T
         jumps[operator.neumann.indices] = 0.0
 
-        gradient = fields.transform(simplex.gradient(dim, degree), residual.w)
-        tested, variation = np.zeros_like(gradient), residual.flux_variation()
+        gradient = fields.transform(simplex.gradient(dim, degree), residual.w.take(cells, axis=1))
+        on_cells, leading = np.zeros_like(gradient), np.eye(averages.shape[1])
         for number in range(dim + 1):
-            matrices, facets = (
-                self._conormals.of_variation(number, cells),
-                geometry.facets[number, cells],
-            )
-            matrices *= (geometry.sides[number] * self._weights[number])[cells, None, None]
-            moments = np.einsum("nqj,jn->nq", matrices[:, : averages.shape[1]], gradient[:, cells])
-            np.add.at(averages, facets, moments)
-            tested[:, cells] += self._sign * np.einsum("nqj,nq->jn", matrices, jumps[facets])
+            facets = geometry.facets[number].take(cells)
+            weights = (geometry.sides[number] * self._weights[number]).take(cells)
+            weighted = jumps.take(facets, axis=0).T * (self._sign * weights)
+            moments, of_fields = self._conormals.of_variation(number, gradient, weighted)
+            fields.deposit(leading, moments, weights[None], facets[None], averages)
+            on_cells += of_fields
+        tested, variation = np.zeros((len(gradient), geometry.num_cells)), residual.flux_variation()
+        tested[:, cells] = on_cells
         if variation is not None:
             tested -= variation
         return simplex.resize(dim, degree - 1, degree - 2) @ tested
