@@ -37,7 +37,7 @@ def adaptive():
     stages = [
         "solving",
         "DOLFINx's meshing",
-        "last bounds",
+        "bounds",
         "estimating, marking",
         "carrying data, all else",
     ]
