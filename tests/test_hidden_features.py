@@ -80,6 +80,7 @@ def test_a_narrow_peak_of_the_dirichlet_values_is_within_the_bound(width):
 
 FAINT = {
     "step": (lambda x: 1 + 100 * x + 0.1 * (x < 0.437), 51.0437),
+    "step_near_the_middle_of_cells": (lambda x: 1.0 + (x < 0.43751), 1.43751),
     "kink": (lambda x: 2 + x + 0.05 * abs(x - 0.437), 2.5 + 0.025 * (0.437**2 + 0.563**2)),
 }
 
@@ -93,7 +94,7 @@ def test_a_faint_step_or_kink_on_a_slope_is_within_the_interval(datum, feature):
     given = {datum: lambda x: profile(x[1])}
     problem = deq.Problem(mesh, dirichlet=ends, facet_tags=side_tags(mesh), **given)
     interval = deq.quantity_bounds(problem, deq.solve(problem, deq.Lagrange(2)), Flow(1))
-    assert interval.lower <= mean <= interval.upper < interval.lower + 1e-3
+    assert interval.lower <= mean <= interval.upper < interval.lower + 0.01
 
 
 @pytest.mark.parallel

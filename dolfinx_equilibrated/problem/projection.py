@@ -151,7 +151,8 @@ def _project_adaptively(support: Support, piece: Piece, degree: int, result: Pro
                 change = fit.coefficients - coefficients[:, chosen]
                 # A tail that keeps growing is the sign of data that are not square integrable.
                 growth = np.maximum(np.sqrt(fit.tail) - np.sqrt(tail[chosen]), 0.0)
-                uncertainty[chosen] = np.linalg.norm(change, axis=0) + growth
+                least = ladder.least_change(rule, uncertainty[chosen], np.sqrt(fit.tail))
+                uncertainty[chosen] = np.maximum(np.linalg.norm(change, axis=0), least) + growth
                 is_unsettled = uncertainty[chosen] > allowed[chosen]
                 missed[chosen] += (
                     (is_unsettled & (height == 0)) * change[0] / simplex.constant(support.dim)

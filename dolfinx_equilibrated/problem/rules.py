@@ -14,7 +14,8 @@ UNSETTLED = 1e-4  # The change between two rules that calls for a third.
 # A step or a kink may be faint beside the rest of the data, and yet spoil a narrow interval. It
 # shows in coefficients that fall slowly, and in a rule's error that is a good part of the tail.
 _SLOW_DECAY = 0.1  # The tail over the terms of the highest degree.
-_ALIASED = 0.04  # The first rule's error over the tail.
+_JUMPY = 0.1  # The first rule's error over the tail, where the data may jump.
+_ALIASED = 0.04  # The same, at most, where they are smooth.
 
 _SPLITS = {1: (8, 64), 2: (4, 16), 3: (2, 5)}  # Into how many parts the finer rules cut an edge.
 _MAX_RULE_POINTS = 10_000
@@ -61,6 +62,16 @@ class Ladder:
         """The most that a rule changes the last one's projection of smooth data, over the tail."""
         second = self.finer[0] if self.finer else rule
         return _ALIASED * min(1.0, len(second[1]) / len(rule[1])) ** (4 / self._dim)
+
+    def least_change(self, rule: Rule, earlier: np.ndarray, tail: np.ndarray) -> np.ndarray:
+        """What to allow for a third rule at least, where the second changed much of the tail.
+
+        At a jump two rules may agree by chance, as near a line that both cut along.
+        """
+        if rule is self.first or rule is self.finer[0]:
+            return np.zeros(len(tail))
+        spacing = (len(self.finer[0][1]) / len(rule[1])) ** (1 / self._dim)
+        return earlier * spacing / 2 * (earlier > _JUMPY * tail)
 
 
 def decays_slowly(dim: int, coefficients: np.ndarray, tail: np.ndarray) -> np.ndarray:

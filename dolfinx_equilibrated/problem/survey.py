@@ -67,7 +67,7 @@ def survey(
     ladder = rules.Ladder(support, degree, count)
     passes = [_Pass(support, piece, degree, inspect, ladder.first, np.arange(count))]
     rough = np.flatnonzero(ladder.with_faint(passes[0].misfit > rules.ROUGH, passes[0].is_faint))
-    uncertainty = np.zeros(count)
+    uncertainty, changes = np.zeros((2, count))
     uncertainty[rough] = np.minimum(1.0, (2 * passes[0].misfit[rough]) ** 2)
     with together(comm):
         watched = Watched(piece.datum)
@@ -84,7 +84,8 @@ def survey(
             _Pass(support, replace(piece, datum=watched), degree, inspect, rule, rough),
         )
         spacing = (len(ladder.first[1]) / len(rule[1])) ** (1 / support.dim)
-        change = finer.change_from(coarser)
+        least = ladder.least_change(rule, changes[rough], finer.tail)
+        change = changes[rough] = np.maximum(finer.change_from(coarser), least)
         hidden = _UNSEEN_SHARE * spacing * finer.has_hidden_jump
         allowed = np.clip(ladder.smooth_change(rule) * finer.tail, _EXACT, rules.UNSETTLED)
         uncertainty[rough] = np.minimum(1.0, 4 * change * (change > allowed) + hidden)
