@@ -4,7 +4,7 @@ Two sorted cells that share an edge or a face give it the same orientation, on a
 kernels need no transformations of degrees of freedom. Arrays have one column per owned cell.
 """
 
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from itertools import combinations
 from math import factorial
 from weakref import WeakValueDictionary
@@ -202,7 +202,7 @@ def cofactors(corners: np.ndarray) -> np.ndarray:
 def _measure(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The diameters and the determinants."""
     edges = (corners[:, b] - corners[:, a] for a, b in simplex.entities(len(corners), 1))
-    diameter = np.sqrt(np.max([np.einsum("in,in->n", e, e) for e in edges], axis=0))
+    diameter = np.sqrt(reduce(np.maximum, (np.einsum("in,in->n", e, e) for e in edges)))
     return diameter, np.einsum("in,in->n", corners[:, 1] - corners[:, 0], cofactors(corners)[0])
 
 

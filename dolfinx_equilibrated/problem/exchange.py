@@ -37,10 +37,11 @@ class Exchange(Term):
         self._samples: list[Samples] = []
         pieces = pulled_back(support, split(support, coefficient))
         for piece in pieces:
-            self.mean[piece.columns], samples = survey(support, piece, degree + 1, self._inspect)
+            means, samples = survey(support, piece, degree + 1, self._inspect)
+            if means.any():
+                self.mean[piece.columns] = np.where(means < _UNDERFLOW, 0.0, means)
             self._samples += samples
         self.depends_on_degree = not all(piece.datum.is_cellwise_constant for piece in pieces)
-        self.mean[self.mean < _UNDERFLOW] = 0.0
         self.least = self.greatest = self.mean
         if self._samples:
             self.least, self.greatest = self.mean.copy(), self.mean.copy()

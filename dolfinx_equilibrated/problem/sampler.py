@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_equilibrated.core.aliases import Argument
-from dolfinx_equilibrated.core.parallel import refuse, total
+from dolfinx_equilibrated.core.parallel import refuse, together, total
 from dolfinx_equilibrated.geometry import tags
 from dolfinx_equilibrated.geometry.cells import geometry_of
 from dolfinx_equilibrated.geometry.parts import markers_and_parts
@@ -139,10 +139,11 @@ class Sampler:
     def _try_load(self) -> None:
         for role, support in self._roles:
             for piece in pieces.split(support, self.data[role.symbol]) if not role.term else []:
-                some = piece[:: len(piece.where) // _TRIAL_CELLS + 1]
                 # The projection will use the same nodes, so they are compiled for only once.
                 nodes = exact_nodes(support, piece.datum, 2)
-                pieces.sample(support, [some], slots(support.dim) if nodes is None else nodes)
+                evaluate = piece.datum.evaluator(slots(support.dim) if nodes is None else nodes)
+                with together(self.geometry.comm):
+                    evaluate(piece.where[:: len(piece.where) // _TRIAL_CELLS + 1])
 
     def _varying_data(self) -> dict[str, Datum]:
         data = (datum for by_tag in self.data.values() for datum in by_tag.values())
