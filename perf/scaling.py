@@ -5,6 +5,7 @@ Each measurement has a process of its own, which runs this file.
 
 import ctypes
 import os
+import re
 import sys
 import tempfile
 from functools import partial
@@ -19,20 +20,7 @@ import dolfinx_equilibrated as deq
 from dolfinx_equilibrated.core.parallel import Route
 
 METHODS = [deq.Nonconforming(1), deq.SIPG(1), deq.Lagrange(1)]
-FIRST_ESTIMATE = """
-import time
-from mpi4py import MPI
-from dolfinx import fem, mesh
-msh = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
-start = time.perf_counter()
-import dolfinx_equilibrated as deq
-problem = deq.Problem(msh)
-deq.estimate(problem, fem.Function(fem.functionspace(msh, ("CR", 1))))
-first = time.perf_counter() - start
-for method in deq.Nonconforming(1), deq.SIPG(1), deq.Lagrange(1):
-    list(deq.adapt(deq.Problem(msh, f=1.0), method, max_steps=2))
-print(first, time.perf_counter() - start)
-"""
+README = Path(__file__).parents[1] / "README.md"
 
 
 def peak_bytes(action):
@@ -104,12 +92,13 @@ def ranks():
 
 
 def start_up():
+    example = re.search(r"^```python\n(.*?)^```", README.read_text(), re.M | re.S)[1]
+    script = f"{example}import os\nprint(sum(os.times()[:4]))"
     with tempfile.TemporaryDirectory() as folder:
         env = os.environ | {"XDG_CACHE_HOME": folder, "NUMBA_CACHE_DIR": folder}
-        caches = ("empty", "filled")
-        rows = ([state, *in_new_process("-c", FIRST_ESTIMATE, env=env)] for state in caches)
-        columns = ["caches", "import and a first estimate", "and `adapt` with all three methods"]
-        table("Start-up beyond DOLFINx's, in seconds", columns, rows)
+        [cold], [warm] = (in_new_process("-c", script, env=env) for _ in range(2))
+    columns = ["empty caches", "filled caches", "ratio"]
+    table("The README's example, in CPU seconds", columns, [[cold, warm, cold / warm]])
 
 
 if __name__ == "__main__":
