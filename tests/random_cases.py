@@ -53,12 +53,19 @@ class Case:
         self.A *= 10 ** rng.uniform(-6, 6)
         self._choose_solution()
         self.problem = self._build_problem(seed)
-        choices = [deq.Nonconforming(1), deq.SIPG(1), deq.SIPG(2), deq.Lagrange(1), deq.Lagrange(2)]
-        if dim == 2:
-            choices += [deq.Nonconforming(3), deq.SIPG(3), deq.Lagrange(3, flux_degree=3)]
+        choices = self._methods()
         self.method = choices[rng.integers(len(choices))]
         self.spoil = rng.choice(["no", "no", "noise", "scaled", "interpolant", "steps", "zero"])
-        self.uh = self._spoiled(deq.solve(self.problem, self.method))
+        self.uh = self._spoiled(self._solve())
+
+    def _methods(self):
+        choices = [deq.Nonconforming(1), deq.SIPG(1), deq.SIPG(2), deq.Lagrange(1), deq.Lagrange(2)]
+        if self.dim == 2:
+            choices += [deq.Nonconforming(3), deq.SIPG(3), deq.Lagrange(3, flux_degree=3)]
+        return choices
+
+    def _solve(self):
+        return deq.solve(self.problem, self.method)
 
     def __repr__(self):
         return f"{self.dim}D {self.layout}, n = {self.n}, {self.method}, spoiled: {self.spoil}"
@@ -118,20 +125,30 @@ class Case:
         terms = [self.A[block, i, j] * self._wave(factors, units[i] + units[j]) for i, j in pairs]
         return -self.amplitudes[block] * sum(terms)
 
-    def _build_problem(self, seed):
-        rng, dim, n = self.rng, self.dim, self.n
-        points, cells = box_arrays(dim, n, seed, distortion=0.0)
+    def is_free(self, points):
+        """Which coordinates may move without changing the blocks."""
         in_blocks = points * self.blocks
-        is_free = np.abs(in_blocks - in_blocks.round()) > 1e-9
-        points += is_free * rng.uniform(-0.25, 0.25, points.shape) / n / (dim - 1)
+        return np.abs(in_blocks - in_blocks.round()) > 1e-9
+
+    def distorted(self, points, cells):
+        """A regular mesh's arrays with moved vertices, and without the hole."""
+        rng, dim = self.rng, self.dim
+        points += self.is_free(points) * rng.uniform(-0.25, 0.25, points.shape) / self.n / (dim - 1)
         if self.layout == "hole":
             # In 3D the hole is a cavity or a tunnel.
             centres = points[cells].mean(axis=1)[:, : rng.integers(2, dim + 1)]
             cells = cells[np.abs(centres - 0.5).max(axis=1) > 1 / 6]
             used, cells = np.unique(cells, return_inverse=True)
             points = points[used]
-        mesh = build_mesh(points, cells)
-        blocks = np.unique(self.block_of(points[cells].mean(axis=1).T)).tolist()
+        self.filled = np.unique(self.block_of(points[cells].mean(axis=1).T)).tolist()
+        return points, cells
+
+    def _build_mesh(self, seed):
+        return build_mesh(*self.distorted(*box_arrays(self.dim, self.n, seed, distortion=0.0)))
+
+    def _build_problem(self, seed):
+        mesh = self._build_mesh(seed)
+        rng, dim, blocks = self.rng, self.dim, self.filled
         cell_tags = tag(mesh, dim, {b: lambda x, b=b: self.block_of(x) == b for b in blocks})
 
         # A boundary facet's tag is its block and its outward direction.
@@ -228,11 +245,15 @@ class Case:
         both = np.einsum("acqn,cn->acq", table, values - first)
         return both[0] + (first - self.level), np.einsum("cia,acq->icq", inverses, both[1:])
 
-    def true_error(self):
+    def _sampled_solution(self):
+        """A rule's points and weights on this rank's cells, and `discrete` there."""
         corners = self.cell_corners()
         x, weights = self.quadrature(corners)
-        values, gradients = self.discrete(np.arange(len(corners)), x)
-        blocks = np.repeat(self.block_of(corners.mean(axis=1).T), weights.shape[1])
+        return x, weights, *self.discrete(np.arange(len(corners)), x)
+
+    def true_error(self):
+        x, weights, values, gradients = self._sampled_solution()
+        blocks = np.repeat(self.block_of(x.mean(axis=2)), weights.shape[1])
         x = x.reshape(self.dim, -1)
         errors = self.gradient(x, blocks) - gradients.reshape(x.shape)
         energy = -weights.ravel() @ np.sum(errors * self.flux(x, errors, blocks), axis=0)

@@ -13,7 +13,7 @@ from support import COMM, box_arrays
 from dolfinx_equilibrated.core import compat
 
 
-def _build(cell, points, cells, order=1):
+def build(cell, points, cells, order=1):
     element = basix.ufl.element("P", cell, order, shape=points.shape[1:])
     if COMM.rank:
         points, cells = points[:0], cells[:0]
@@ -39,12 +39,12 @@ def grid_arrays(dim, n, distortion, seed=0):
 
 def grid(dim, n, distortion=0.0, place=lambda points: points):
     points, cells = grid_arrays(dim, n, distortion)
-    return _build(["quadrilateral", "hexahedron"][dim - 2], place(points), cells)
+    return build(["quadrilateral", "hexahedron"][dim - 2], place(points), cells)
 
 
 def triangles(n, place):
     points, cells = box_arrays(2, n)
-    return _build("triangle", place(points), cells)
+    return build("triangle", place(points), cells)
 
 
 def flat(points):
@@ -67,7 +67,7 @@ def ring(n):
     space = dolfinx.fem.functionspace(square, ("Lagrange", 2))
     r, angle = space.tabulate_dof_coordinates()[:, :2].T * [[1], [np.pi / 2]] + [[1], [0]]
     points = np.column_stack([r * np.cos(angle), r * np.sin(angle)])
-    return _build("quadrilateral", points, space.dofmap.list, order=2)
+    return build("quadrilateral", points, space.dofmap.list, order=2)
 
 
 def smooth(mesh):

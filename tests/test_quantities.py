@@ -6,6 +6,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
+from mapped_cases import MappedCase
 from random_cases import WideCase
 from support import (
     COMM,
@@ -44,7 +45,7 @@ def half_width(interval):
 
 @pytest.mark.parallel
 def test_bounds_and_intervals_hold_with_every_term(wide_seed):
-    case = WideCase(wide_seed)
+    case = (MappedCase if wide_seed % 4 == 3 else WideCase)(wide_seed)
     error, bounds = case.true_error(), deq.error_bounds(case.problem, case.uh, case.method)
     assert 0 <= bounds.lower <= error <= bounds.upper < np.inf, case
     quantity, exact, size = case.quantity()
