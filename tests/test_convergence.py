@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from dolfinx import fem
 from support import (
     Smooth,
     box_arrays,
@@ -17,6 +16,8 @@ from support import (
 )
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.solvers.discrete import discretise
+from dolfinx_equilibrated.solvers.latest import solver_for
 
 LOWEST = [deq.Nonconforming(1), deq.SIPG(1), deq.Lagrange(1)]
 HIGHER = [deq.Nonconforming(3), deq.SIPG(2), deq.Lagrange(2)]
@@ -83,8 +84,8 @@ def test_the_default_penalty_is_coercive(dim, degree, aspect, anisotropy):
     problem, method = deq.Problem(mesh, A=A, f=1.0), deq.SIPG(degree)
     uh = deq.solve(problem, method)
 
-    form = method._bilinear_form(problem._sampler.data(degree), uh.function_space)
-    matrix = fem.assemble_matrix(fem.form(form)).to_dense()
+    discrete, load = discretise(problem, method)
+    matrix = solver_for(discrete, discrete.scheme, load).system.matrix[:, :]
     diagonal = np.sqrt(matrix.diagonal())
     assert np.linalg.eigvalsh(matrix / np.outer(diagonal, diagonal))[0] > 0
     assert deq.estimate(problem, uh).defect < 1e-4

@@ -55,10 +55,9 @@ class Companions:
         exact: The one on which the user's own functions are polynomials.
     """
 
-    def __init__(self, original: "Problem", restate: Restate, restate_quietly: Restate) -> None:
+    def __init__(self, original: "Problem", exact: Companion, restate: Restate) -> None:
         # A copy, since a cycle would keep the problem's solver until the next garbage collection.
-        self._original, self._restate_quietly = copy(original), restate_quietly
-        self.exact = Companion(original, Split(original.mesh), restate)
+        self._original, self.exact, self._restate = copy(original), exact, restate
         self._straight: Companion | None = None
 
     def current(self, uh: fem.Function | None) -> Companion:
@@ -68,7 +67,7 @@ class Companions:
             if self._straight is None:
                 chosen.split.check_unmoved()
                 split = Split(self._original.mesh, straight=True)
-                self._straight = Companion(self._original, split, self._restate_quietly)
+                self._straight = Companion(self._original, split, self._restate)
             chosen = self._straight
         elif self._straight is not None and self._straight.holds(uh):
             chosen = self._straight

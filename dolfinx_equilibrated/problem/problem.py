@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_equilibrated.core.aliases import Argument, UserDatum
-from dolfinx_equilibrated.geometry.splitting import needs_split
+from dolfinx_equilibrated.geometry.splitting import Split, needs_split
 from dolfinx_equilibrated.problem.companion import Companion, Companions
 from dolfinx_equilibrated.problem.fields import FIELDS, map_data
 from dolfinx_equilibrated.problem.forms import read_forms
@@ -77,9 +77,9 @@ class Problem:
                 self, name, _frozen(by_single_tags(name, getattr(self, name)), len(kind.roles) > 1)
             )
         if needs_split(self.mesh):
-            companions = Companions(self, _restated, on_another_mesh)
-            object.__setattr__(self, "_companions", companions)
-            object.__setattr__(self, "_sampler", sampler_of(companions.exact.problem))
+            exact = Companion(self, Split(self.mesh), _restated)
+            object.__setattr__(self, "_sampler", sampler_of(exact.problem))
+            object.__setattr__(self, "_companions", Companions(self, exact, on_another_mesh))
             return
         arguments = {name: getattr(self, name) for name in FIELDS}
         sampler = Sampler(self.mesh, arguments, self.cell_tags, self.facet_tags, _IS_ORIGINAL.get())
