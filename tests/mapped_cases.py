@@ -69,7 +69,7 @@ class MappedCase(WideCase):
         return self.straight
 
     def _mapped(self, cells, points):
-        """Places, Jacobians, and u_h less `level` with its gradient, at reference points by cell."""
+        """Places, Jacobians, u_h less `level`, and its gradient, at each cell's points."""
         mesh, cell = self.problem.mesh, basix.CellType[self.cell]
         broken = fem.Function(fem.functionspace(mesh, ("DG", self.method.degree)))
         broken.interpolate(self.uh)
