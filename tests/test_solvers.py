@@ -12,6 +12,7 @@ import pytest
 import support
 from dolfinx import jit
 from dolfinx.mesh import GhostMode
+from mapped_cases import MappedCase
 from support import COMM, GHOST_MODES, box_arrays, box_mesh, build_mesh, cell_function, side_tags
 
 import dolfinx_equilibrated as deq
@@ -288,3 +289,10 @@ def test_options_that_do_not_solve_are_errors(options, error, message):
 def test_a_misspelt_option_is_reported(caplog):
     deq.solve(deq.Problem(box_mesh(2, 6), f=1.0), Lagrange(2), petsc_options={"ksp_rtoll": 1e-3})
     assert "did not use these petsc_options: ksp_rtoll" in caplog.text
+
+
+def test_a_single_unknown_is_not_taken_for_an_indefinite_matrix():
+    case = MappedCase(196)  # One quadrilateral, and a dual solution that is constant.
+    quantity, exact, _ = case.quantity()
+    interval = deq.quantity_bounds(case.problem, case.uh, quantity)
+    assert interval.lower <= exact <= interval.upper

@@ -19,6 +19,7 @@ _TOLERANCE = 1e-10
 _HIGH_DEGREE, _HIGH_DEGREE_TOLERANCE = 4, 1e-13  # Their own errors reach the other tolerance.
 _ROUND_OFF = 0.25 * np.finfo(float).eps
 _REFRESH = 1e-5  # The residual is computed anew once, to forget the round-off of the large steps.
+_CANCELLED = 1e-14  # What round-off leaves of the energy of a direction that is not new.
 _GRACE = 20  # Iterations before the pace counts.
 _NONSYMMETRIC_MEMORY = 12
 
@@ -50,12 +51,16 @@ def iterate(system: System, precondition: Action, x: np.ndarray, patience: int) 
         least = min(least, error)
         if iteration > _GRACE and least > first * _TOLERANCE ** ((iteration - _GRACE) / patience):
             break
-        image = system.multiply(direction)
+        image, removed = system.multiply(direction), 0.0
         for old_direction, old_image, old_energy in previous:
             overlap = total(comm, old_direction @ image) / old_energy
             direction -= overlap * old_direction
             image -= overlap * old_image
+            removed += overlap**2 * old_energy
         energy, slope = total(comm, [direction @ image, direction @ residual])
+        if abs(energy) < _CANCELLED * removed:
+            previous.clear()  # With very few unknowns, no new direction may be left.
+            continue
         if energy <= 0:
             raise IndefiniteError("the matrix is not positive definite")
         previous.append((direction, image, energy))
