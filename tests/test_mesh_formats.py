@@ -231,3 +231,13 @@ def test_a_damaged_file_is_read_or_refused(tmp_path, kind):
             )
             refused += 1
     assert refused > 10
+
+
+def test_netgen_is_read_as_far_as_meshio_can(tmp_path):
+    path, points = tmp_path / "cell.vol", np.vstack([np.zeros(3), np.eye(3)])
+    meshio.write(path, meshio.Mesh(points, [("tetra", [[0, 1, 2, 3]])]))
+    assert integrate(1 * ufl.dx(deq.read_mesh(path).mesh)) == pytest.approx(1 / 6)
+    path.write_text(
+        path.read_text().replace("volumeelements", "facedescriptors\n0\nvolumeelements")
+    )
+    assert_refused(path, "Gmsh2 Format")

@@ -83,6 +83,8 @@ def parse_with_meshio(name: str, content: bytes) -> FileMesh:
         content = content if b"BEGIN BULK" in content else b"BEGIN BULK\n" + content
     if name in ("vtu", "vtk"):
         _check_vtk(content)
+    if name == "netgen" and re.search(rb"(?m)^facedescriptors", content):
+        raise ValueError('it is from a newer Netgen than meshio reads. Export it as "Gmsh2 Format"')
     found = read_with_meshio(name, content)
     file = found.file
     attributes = {
