@@ -68,14 +68,22 @@ def test_a_narrow_weight_that_one_mesh_has_seen_is_not_lost_on_the_next():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("width", [2e-3, 2e-4])
-def test_a_narrow_peak_of_the_dirichlet_values_is_within_the_bound(width):
+@pytest.mark.parametrize("place", [0.5253, 0.5])
+def test_a_narrow_peak_of_the_dirichlet_values_is_within_the_bound(width, place):
     def u(x):
-        return (1j * width / (x[0] - 0.5253 + 1j * (x[1] + width))).real
+        return (1j * width / (x[0] - place + 1j * (x[1] + width))).real
 
     problem = deq.Problem(box_mesh(2, 4, distortion=0.0), dirichlet=u)
     bounds = deq.error_bounds(problem, deq.solve(problem, deq.Lagrange(1)))
     # The solution is nearly zero, and u has the energy π/4 in the half-plane.
     assert np.sqrt(np.pi / 4) < bounds.upper < 5
+
+
+def test_a_singular_vertex_of_the_dirichlet_values_is_not_taken_for_a_peak():
+    fichera, method = deq.benchmarks.fichera(), deq.Nonconforming(1)
+    uh = deq.solve(fichera.problem, method)
+    bounds, error = deq.error_bounds(fichera.problem, uh), fichera.error(uh)
+    assert 0.6 * error < bounds.lower <= error <= bounds.upper
 
 
 FAINT = {

@@ -174,7 +174,8 @@ class _Fit:
 
     Attributes:
         squares: The squared norm of the data.
-        peak: For watched data, their largest difference from the projection.
+        peak: For watched data, their largest difference from the projection. It is zero if that
+            is at a vertex, where every interpolant has it.
         surprises: At each further point, what the data differ from the projection by, if that is
             more than smooth data with this tail could; otherwise zero.
     """
@@ -201,7 +202,8 @@ class _Fit:
                 misses[:, block] = rest[:, : len(extra)].T
                 self.tail[block] = np.square(rest, out=rest) @ weights
                 if isinstance(datum, Watched):
-                    self.peak[block] = np.sqrt(rest.max(axis=1))
+                    highest, at_vertices = rest.max(axis=1), rest[:, NUM_SLOTS:][:, : len(points.T)]
+                    self.peak[block] = np.sqrt(highest) * (highest > at_vertices.max(axis=1))
         self.squares = np.einsum("in,in->n", self.coefficients, self.coefficients) + self.tail
         # No polynomial of two degrees more exceeds its norm by more than this.
         reach = np.linalg.norm(simplex.basis(degree + 2, np.eye(1, support.dim + 1)))
