@@ -16,7 +16,7 @@ from dolfinx import mesh as dmesh
 from support import COMM, box_arrays, build_mesh, random_tensors, tag
 
 import dolfinx_equilibrated as deq
-from dolfinx_equilibrated.core.compat import geometry_dofmap
+from dolfinx_equilibrated.core.compat import entity_nodes, geometry_dofmap
 from dolfinx_equilibrated.problem.fields import map_data
 from dolfinx_equilibrated.quantities import Flow, Integral, Mean, Value
 
@@ -156,7 +156,7 @@ class Case:
         facets = dmesh.exterior_facet_indices(mesh.topology)
         links = mesh.topology.connectivity(dim - 1, dim)
         centres = dmesh.compute_midpoints(mesh, dim, links.array[links.offsets[facets]])
-        corners = mesh.geometry.x[dmesh.entities_to_geometry(mesh, dim - 1, facets)][..., :dim]
+        corners = mesh.geometry.x[entity_nodes(mesh, dim - 1, facets)][..., :dim]
         axes = np.ptp(corners, axis=1).argmin(axis=1)
         upper = (corners[:, 0] > centres[:, :dim])[np.arange(len(facets)), axes]
         values = (6 * self.block_of(centres.T) + 2 * axes + upper).astype(np.int32)
