@@ -33,10 +33,6 @@ def test_indicators_match(case, result, layout):
         method = deq.Nonconforming(result["degree"])
     else:
         method = deq.SIPG(result["degree"], result["penalty"])
-        if layout == "unghosted":
-            with pytest.raises(ValueError, match="ghost_mode"):
-                deq.solve(problem, method)
-            return
 
     estimate = deq.estimate(problem, deq.solve(problem, method), method)
 

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 import support
 from dolfinx import jit
-from dolfinx.mesh import GhostMode
 from mapped_cases import MappedCase
 from support import COMM, GHOST_MODES, box_arrays, box_mesh, build_mesh, cell_function, side_tags
 
@@ -144,8 +143,6 @@ def test_a_floating_part_beside_a_fixed_one(method, iterate):
 @pytest.mark.parametrize("ghost_mode", GHOST_MODES, ids=lambda mode: mode.name)
 @pytest.mark.parametrize("method", [Lagrange(1), Nonconforming(3), SIPG(2)], ids=support.name)
 def test_the_first_rank_owns_no_cell(method, ghost_mode, iterate):
-    if isinstance(method, SIPG) and ghost_mode == GhostMode.none:
-        pytest.skip("Interior penalties need ghost cells.")
     ranks = max(1, COMM.size - 1)
     problem = flow(*blocks(2, 16, checkerboard(2, 1.0, 1e4), ranks=ranks, ghost_mode=ghost_mode))
     assert_solves(problem, method, iterate(problem, method))
