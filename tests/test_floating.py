@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from support import GHOST_MODES, box_arrays, box_mesh, build_mesh, integrate, name, tag
 
 import dolfinx_equilibrated as deq
@@ -67,3 +68,19 @@ def test_rough_data_are_judged_by_what_quadrature_can_tell(n):
     assert integrate(solve(0.29) * ufl.dx) == pytest.approx(0, abs=1e-14)
     with pytest.raises(ValueError, match="do not balance"):
         solve(0.292)
+
+
+@pytest.mark.parametrize("level", [1e4, -1e6, 1e8])
+def test_the_level_of_a_floating_solution_does_not_enter_the_bounds(level):
+    mesh = box_mesh(2, 4)
+    x = ufl.SpatialCoordinate(mesh)
+    u = x[0] ** 4 + x[0] * x[1] ** 3
+    outflow = -5e7 * ufl.dot(ufl.grad(u), ufl.FacetNormal(mesh))
+    f = -5e7 * ufl.div(ufl.grad(u))
+    problem = deq.Problem(mesh, A=5e7, f=f, dirichlet=None, neumann=outflow)
+    uh = fem.Function(fem.functionspace(mesh, ("DG", 3)))
+    uh.interpolate(lambda x: x[0] ** 4 + x[0] * x[1] ** 3)
+    error = integrate(5e7 * ufl.grad(u - uh) ** 2 * ufl.dx) ** 0.5
+    uh.x.array[:] += level
+    bounds = deq.error_bounds(problem, uh)
+    assert 0.8 * error < bounds.lower <= error <= bounds.upper < 1.2 * error

@@ -18,7 +18,12 @@ def lower_bound(
     start: np.ndarray | None,
 ) -> float:
     """The bound from fields of degree k + 1; `start` guesses the conforming error. Collective."""
-    scale = upper.value() ** 2
+    operator, scale = approximation.operator, upper.value() ** 2
+    if start is not None and operator.has_floating_parts:
+        # A constant has no energy there, but would multiply the round-off of the residual.
+        levels = potentials.polynomial(start)[0]
+        means = operator.on_floating_parts(levels, np.ones(len(levels)))
+        start = start - potentials.average(means[None], np.zeros_like(upper.trace))
     residual = potentials.tested(approximation.residual.tested())
     conforming = _dual_norm(potentials, residual, scale, start)
     nonconforming = [
