@@ -85,7 +85,9 @@ def test_materials_on_its_own_mesh_and_on_a_given_one(tmp_path):
 
 
 def numbers(demo, folder, ranks, *arguments):
-    return [float(line.split(":")[1]) for line in run(demo, folder, ranks, *arguments).splitlines()]
+    # Open MPI gives each rank a terminal, where colorama, if numba finds it, adds an escape code.
+    lines = run(demo, folder, ranks, *arguments).replace("\x1b[0m", "").splitlines()
+    return [float(line.split(":")[1]) for line in lines]
 
 
 def test_own_solver(tmp_path):
