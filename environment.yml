@@ -3,7 +3,7 @@ name: dolfinx-equilibrated
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11
+  - python>=3.12
   - fenics-dolfinx>=0.9
   - petsc=*=*real*
   - petsc4py

@@ -84,7 +84,7 @@ def test_sections_pass_through_a_small_part_off_centre():
     assert 0.2 < x < 0.4 and 0.8 < z < 1
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:vtkmodules")
 def test_names_in_any_script_are_drawn_or_replaced(tmp_path):
     mesh = box_mesh(2, 2, distortion=0)
     materials = tag(mesh, 2, {3: lambda x: x[0] < 2, 8: lambda x: x[0] > 0.5})

@@ -2,14 +2,13 @@
 
 from mpi4py import MPI
 
-import dolfinx.graph
 import numpy as np
 from dolfinx.mesh import GhostMode, Mesh
 
 from dolfinx_equilibrated.adaptivity import nodes
 from dolfinx_equilibrated.adaptivity.lineage import Lineage
 from dolfinx_equilibrated.core import compat, simplex
-from dolfinx_equilibrated.geometry.building import keep_owners
+from dolfinx_equilibrated.geometry.building import keep_owners, spread
 from dolfinx_equilibrated.geometry.cells import Geometry, cofactors
 
 _RESOLUTION = 256 * np.finfo(float).eps  # The least height of a cell, relative to its coordinates.
@@ -158,5 +157,5 @@ def _partition(comm: MPI.Comm, num_parts: int, graph: compat.Graph, ghosting: bo
     """The ranks for each cell, owner first. Cells stay where they are while the load is even."""
     counts = np.array(comm.allgather(graph.num_nodes))
     if counts.max() > _IMBALANCE * counts.mean() and counts.mean() >= _CELLS_PER_RANK:
-        return dolfinx.graph.partitioner()(comm, num_parts, graph, ghosting)
+        return spread(comm, num_parts, graph, ghosting)
     return keep_owners(comm, num_parts, graph, ghosting)

@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_equilibrated.benchmarks.quadrature import Field
 from dolfinx_equilibrated.core import compat
+from dolfinx_equilibrated.geometry.building import ghosted_partitioner
 
 OUTSIDE, CORNER = 1, 2
 
@@ -70,5 +71,5 @@ def distribute(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> Mesh:
     used, renumbered = np.unique(cells, return_inverse=True)
     mine = slice(None) if comm.rank == 0 else slice(0)
     element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
-    partitioner = compat.cell_partitioner(dmesh.GhostMode.shared_facet)
+    partitioner = ghosted_partitioner(comm)
     return compat.create_mesh(comm, renumbered[mine], points[used][mine], element, partitioner)

@@ -1,10 +1,11 @@
-"""Building a mesh or a function from another mesh's cells, on the ranks that own those."""
+"""Building a mesh or a function from cells, and choosing the ranks that own those."""
 
 from mpi4py import MPI
 
+import dolfinx.graph
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import GhostMode, Mesh
 
 from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.core.parallel import Halo
@@ -37,3 +38,16 @@ def keep_owners(comm: MPI.Comm, _: int, graph: compat.Graph, ghosting: bool) -> 
     destinations = np.insert(np.full(graph.num_nodes, comm.rank, dtype=np.int32), cells + 1, ranks)
     offsets = np.append(0, np.cumsum(1 + np.bincount(cells, minlength=graph.num_nodes)))
     return compat.graph(destinations, offsets)
+
+
+def spread(comm: MPI.Comm, num_parts: int, graph: compat.Graph, ghosting: bool) -> compat.Graph:
+    """DOLFINx's own `GraphPartitioner`, where it is safe."""
+    # ParMETIS fails on a rank whose cells have no neighbour, and the other ranks then wait.
+    if comm.allreduce(graph.num_nodes > 0 and len(graph.array) == 0, op=MPI.LOR):
+        return keep_owners(comm, num_parts, graph, ghosting)
+    return dolfinx.graph.partitioner()(comm, num_parts, graph, ghosting)
+
+
+def ghosted_partitioner(comm: MPI.Comm) -> compat.CellPartitioner:
+    """The partitioner for a new mesh with ghost cells."""
+    return compat.cell_partitioner(GhostMode.shared_facet, spread if comm.size > 1 else None)

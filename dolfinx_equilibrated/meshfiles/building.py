@@ -8,10 +8,11 @@ import basix.ufl
 import numpy as np
 from dolfinx.graph import adjacencylist
 from dolfinx.io import distribute_entity_data
-from dolfinx.mesh import GhostMode, Mesh, MeshTags, meshtags_from_entities
+from dolfinx.mesh import Mesh, MeshTags, meshtags_from_entities
 
 from dolfinx_equilibrated.core import compat, simplex
 from dolfinx_equilibrated.core.parallel import Route
+from dolfinx_equilibrated.geometry.building import ghosted_partitioner
 from dolfinx_equilibrated.meshfiles.curved import lattice
 from dolfinx_equilibrated.meshfiles.rows import distinct_rows
 
@@ -50,7 +51,7 @@ def build_mesh(comm: MPI.Comm, share: MeshArrays) -> tuple[Mesh, dict[str, MeshT
         shape=(tdim,),
         dtype=np.float64,
     )
-    partitioner = compat.cell_partitioner(GhostMode.shared_facet)
+    partitioner = ghosted_partitioner(comm)
     mesh = compat.create_mesh(comm, share.cells, share.points, element, partitioner)
     tags: dict[str, MeshTags | None] = dict.fromkeys(TAGS_BY_CODIMENSION)
     for dim, (vertices, values) in share.tagged.items():

@@ -16,6 +16,7 @@ from dolfinx.io import XDMFFile
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, meshtags
 
 from dolfinx_equilibrated.core import compat
+from dolfinx_equilibrated.geometry.building import ghosted_partitioner
 from dolfinx_equilibrated.geometry.tags import UNTAGGED
 from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.results.cellwise import (
@@ -72,7 +73,7 @@ def read(paths: Sequence[Path], stored: Record, comm: MPI.Comm) -> TaggedMesh:
     own_cells, own_points = (
         np.array(np.array_split(rows, comm.size)[comm.rank]) for rows in (table[:, :column], points)
     )
-    partitioner = compat.cell_partitioner(GhostMode.shared_facet)
+    partitioner = ghosted_partitioner(comm)
     mesh = compat.create_mesh(comm, own_cells, own_points, element, partitioner)
 
     tags = {}
