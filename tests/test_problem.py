@@ -12,6 +12,7 @@ from support import COMM, GHOST_MODES, box_arrays, box_mesh, build_mesh, integra
 
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated.core import compat
+from dolfinx_equilibrated.geometry.building import ghosted_partitioner
 
 pytestmark = pytest.mark.parallel
 
@@ -206,7 +207,8 @@ def tangled():
     points = [[0, 0], [1, 0], [0, 1], [0.1, 0.1], [0, 0.5], [0.5, 0]] * (COMM.rank == 0)
     element = basix.ufl.element("P", "triangle", 2, shape=(2,))
     cells = np.arange(len(points)).reshape(-1, 6)
-    return compat.create_mesh(COMM, cells, np.reshape(points, (-1, 2)), element)
+    partitioner = ghosted_partitioner(COMM)
+    return compat.create_mesh(COMM, cells, np.reshape(points, (-1, 2)), element, partitioner)
 
 
 def folded():
