@@ -24,7 +24,8 @@ from dolfinx_equilibrated.meshfiles.cutting import cut_mesh
 from dolfinx_equilibrated.meshfiles.read import read_mesh
 from dolfinx_equilibrated.methods import SIPG, Lagrange, Nonconforming, nonconforming_element
 from dolfinx_equilibrated.problem import Problem
-from dolfinx_equilibrated.quantities.interval import Interval, quantity_bounds
+from dolfinx_equilibrated.quantities.bounding import quantity_bounds
+from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.solvers import ConvergenceError, solve
 
 __version__ = "0.1.0"

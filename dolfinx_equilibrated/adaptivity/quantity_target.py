@@ -10,7 +10,8 @@ from dolfinx_equilibrated.adaptivity.transfer import Transfer
 from dolfinx_equilibrated.estimation.estimate import Appraisal
 from dolfinx_equilibrated.methods.polynomials import owned_values
 from dolfinx_equilibrated.quantities import Quantity
-from dolfinx_equilibrated.quantities.interval import Enclosure, Interval, check_quantity, enclose
+from dolfinx_equilibrated.quantities.bounding import Bracket, check_quantity, enclose
+from dolfinx_equilibrated.quantities.interval import Interval
 
 # An interval that holds zero meets no relative tolerance. It is given up when its half-width is
 # this share of the quantity's scale, on a mesh with at least so many unknowns.
@@ -116,7 +117,7 @@ def _half_width(interval: Interval) -> float:
     return (interval.upper - interval.lower) / 2
 
 
-def _end(enclosure: Enclosure, tolerance: Tolerance, num_dofs: int) -> Reason | None:
+def _end(enclosure: Bracket, tolerance: Tolerance, num_dofs: int) -> Reason | None:
     """Why a quantity needs no finer mesh, if it does not."""
     interval, width = enclosure.interval, _half_width(enclosure.interval)
     if not interval.finite:

@@ -1,7 +1,7 @@
 """Names for the kinds of value that pass between the parts of the package."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from ufl.classes import Expr
@@ -18,5 +18,7 @@ Polynomial: TypeAlias = np.ndarray
 #: A piecewise polynomial vector field on the reference cell, with its components stacked.
 VectorField: TypeAlias = np.ndarray
 
+#: What a result rests on, from the strongest to the weakest.
+Basis: TypeAlias = Literal["proved", "sampled", "estimated"]
 #: One tag of a mesh, or several.
 Tags: TypeAlias = int | Iterable[int]

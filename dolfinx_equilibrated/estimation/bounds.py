@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_equilibrated.core.aliases import Basis
 from dolfinx_equilibrated.estimation.approximation import Approximation, round_off
 from dolfinx_equilibrated.estimation.data_terms import sample_dirichlet
 from dolfinx_equilibrated.estimation.defect import unsolved_part
@@ -42,12 +43,15 @@ class Bounds:
             data. After a `gap` has been closed, these are the terms of a better solution's bound,
             and "distance" is that solution's from u_h. On quadrilaterals and hexahedra,
             "splitting" is the distance from u_h to the polynomials that were bounded in its place.
+        basis: "proved" if all data were enclosed, or "sampled" if the bounds hold provided that
+            quadrature saw the data.
     """
 
     lower: float
     upper: float
     indicators: fem.Function = field(repr=False)
     parts: Mapping[str, float]
+    basis: Basis = field(default="sampled", kw_only=True)
 
 
 def bounds_of(
