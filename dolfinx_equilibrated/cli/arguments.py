@@ -10,8 +10,8 @@ from typing import Any
 
 from dolfinx_equilibrated import __version__
 from dolfinx_equilibrated.cli.examples import EXAMPLES
-from dolfinx_equilibrated.cli.jobs import BENCHMARKS
 from dolfinx_equilibrated.problemfiles.settings import SETTINGS, WITH_QUANTITIES, checked
+from dolfinx_equilibrated.results.jobs import BENCHMARKS
 
 _NAME = "dolfinx-equilibrated"
 _EXIT_CODES = "exit codes: 0 goal met, 1 failed, 2 bad input, 3 results written but goal not met"

@@ -11,13 +11,14 @@ from enum import IntEnum
 from mpi4py import MPI
 
 from dolfinx_equilibrated import ConvergenceError, EquilibrationError
-from dolfinx_equilibrated.cli import examples, jobs
+from dolfinx_equilibrated.cli import examples
 from dolfinx_equilibrated.cli.arguments import parse
 from dolfinx_equilibrated.cli.folder import ResultsFolder
 from dolfinx_equilibrated.cli.journal import Journal
 from dolfinx_equilibrated.cli.run import Run
 from dolfinx_equilibrated.cli.terminal import Terminal, complain
 from dolfinx_equilibrated.core import interrupts
+from dolfinx_equilibrated.results import jobs
 
 _PATIENCE_SECONDS = 30
 

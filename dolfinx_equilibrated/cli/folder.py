@@ -9,8 +9,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_equilibrated.cli.drawings import CAPTIONS
 from dolfinx_equilibrated.core.parallel import together
+from dolfinx_equilibrated.reports.drawings import CAPTIONS
 from dolfinx_equilibrated.results.checkpoint import STATE_FILE
 from dolfinx_equilibrated.results.files import DRAFT_PREFIX, Record
 

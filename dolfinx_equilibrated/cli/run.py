@@ -7,20 +7,20 @@ from collections.abc import Iterator
 
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated import io
-from dolfinx_equilibrated.cli import lines, tables, verdict
-from dolfinx_equilibrated.cli.drawings import draw_all
 from dolfinx_equilibrated.cli.folder import ResultsFolder
-from dolfinx_equilibrated.cli.jobs import Job
 from dolfinx_equilibrated.cli.journal import Journal
-from dolfinx_equilibrated.cli.model import describe
-from dolfinx_equilibrated.cli.report import write_report
-from dolfinx_equilibrated.cli.summary import summarise, write_summary
 from dolfinx_equilibrated.cli.terminal import Terminal
 from dolfinx_equilibrated.estimation import UnboundedError
 from dolfinx_equilibrated.estimation.approximation import approximation_in
 from dolfinx_equilibrated.problemfiles.settings import METHODS, completed, overridden
+from dolfinx_equilibrated.reports import lines, tables, verdict
+from dolfinx_equilibrated.reports.drawings import draw_all
+from dolfinx_equilibrated.reports.page import write_report
 from dolfinx_equilibrated.results.checkpoint import State, read_checkpoint, write_checkpoint
 from dolfinx_equilibrated.results.files import Record
+from dolfinx_equilibrated.results.jobs import Job
+from dolfinx_equilibrated.results.model import describe
+from dolfinx_equilibrated.results.summary import summarise, write_summary
 
 _LOOP_SETTINGS = ("rtol", "atol", "theta", "max_dofs", "max_steps")
 # Where no bound exists, a tolerance may never be met. These limits then are the defaults.
@@ -69,7 +69,7 @@ class Run:
     def execute(self, pictures: bool) -> bool:
         """Adapt, write all results, and return whether the goal is met."""
         job, folder, terminal = self._job, self._folder, self._terminal
-        model, goal = describe(job), verdict.goal(self._settings, job.quantities)
+        model, goal = describe(job, deq.__version__), verdict.goal(self._settings, job.quantities)
         terminal.say(*lines.opening(model, self._settings, goal))
         if self._resumed:
             terminal.say(f"Resuming at step {len(self._history)}.")

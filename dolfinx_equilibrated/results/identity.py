@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dolfinx_equilibrated import Problem
 from dolfinx_equilibrated.core import compat
+from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.problem.fields import FIELDS
 from dolfinx_equilibrated.results.cellwise import owned_nodes
 from dolfinx_equilibrated.results.files import Record

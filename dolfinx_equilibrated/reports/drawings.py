@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from dolfinx_equilibrated import Step
-from dolfinx_equilibrated.cli import verdict
+from dolfinx_equilibrated.adaptivity import Step
+from dolfinx_equilibrated.reports import verdict
 from dolfinx_equilibrated.results.convergence import plot_convergence, plot_intervals
 from dolfinx_equilibrated.results.field_pictures import draw_function
 from dolfinx_equilibrated.results.files import Record

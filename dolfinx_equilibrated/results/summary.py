@@ -6,15 +6,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_equilibrated import Step
-from dolfinx_equilibrated.cli.boundaries import boundary_results
-from dolfinx_equilibrated.cli.jobs import Job
+from dolfinx_equilibrated.adaptivity import Step
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.estimation.approximation import approximation_in, round_off
 from dolfinx_equilibrated.estimation.misfit import norm
+from dolfinx_equilibrated.results.boundaries import boundary_results
 from dolfinx_equilibrated.results.cellwise import Field
 from dolfinx_equilibrated.results.files import Record, write_csv, write_json
 from dolfinx_equilibrated.results.history import interval_record
+from dolfinx_equilibrated.results.jobs import Job
 from dolfinx_equilibrated.results.parts import Parts
 
 _VERSION = 1

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from rich.cells import cell_len
 
-from dolfinx_equilibrated.cli import tables, verdict
 from dolfinx_equilibrated.core.names import printable
+from dolfinx_equilibrated.reports import tables, verdict
 from dolfinx_equilibrated.results.files import Record
 
 _MAX_ROWS = 20  # of the model's tables; the report has all

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_equilibrated.cli import tables, verdict
-from dolfinx_equilibrated.cli.drawings import CAPTIONS
 from dolfinx_equilibrated.core.names import printable
+from dolfinx_equilibrated.reports import tables, verdict
+from dolfinx_equilibrated.reports.drawings import CAPTIONS
 from dolfinx_equilibrated.results.figures import DOTS_PER_INCH
 from dolfinx_equilibrated.results.files import Record, write_once
 
@@ -43,7 +43,7 @@ def write_report(folder: Path, summary: Record, history: Sequence[Record], comm:
 
 def _page(folder: Path, summary: Record, history: Sequence[Record]) -> Iterator[str]:
     model = summary["model"]
-    style = resources.files("dolfinx_equilibrated.cli").joinpath("report.css").read_text("utf-8")
+    style = resources.files(__package__).joinpath("page.css").read_text("utf-8")
     yield '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">'
     yield f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'

@@ -8,18 +8,17 @@ from pathlib import Path
 import dolfinx
 import numpy as np
 
-from dolfinx_equilibrated import __version__
-from dolfinx_equilibrated.cli.jobs import Job
 from dolfinx_equilibrated.core.parallel import together
 from dolfinx_equilibrated.problem.fields import FIELDS
 from dolfinx_equilibrated.results.files import Record
+from dolfinx_equilibrated.results.jobs import Job
 from dolfinx_equilibrated.results.parts import Parts
 
 _ON_CELLS = [key for key, field in FIELDS.items() if not field.on_facets]
 _ON_FACETS = [key for key, field in FIELDS.items() if field.on_facets]
 
 
-def describe(job: Job) -> Record:
+def describe(job: Job, version: str) -> Record:
     """Return the `model` of `summary.json`. It is complete on the first rank. Collective."""
     parts = job.parts_of(job.problem)
     with together(parts.comm):
@@ -37,7 +36,7 @@ def describe(job: Job) -> Record:
         },
         "materials": [] if is_benchmark else list(_materials(job, parts)),
         "conditions": [] if is_benchmark else list(_conditions(job, parts)),
-        "program": {"dolfinx-equilibrated": __version__, "DOLFINx": dolfinx.__version__},
+        "program": {"dolfinx-equilibrated": version, "DOLFINx": dolfinx.__version__},
         "ranks": parts.comm.size,
         "date": datetime.now().astimezone().isoformat(timespec="seconds"),
     }

@@ -10,14 +10,15 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
-from dolfinx_equilibrated import Problem, benchmarks
-from dolfinx_equilibrated.cli.identity import identity_of
+from dolfinx_equilibrated import benchmarks
 from dolfinx_equilibrated.core.names import quoted, suggestion
 from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.problemfiles.groups import Groups
 from dolfinx_equilibrated.problemfiles.read import read_problem_file
 from dolfinx_equilibrated.quantities import Quantity
 from dolfinx_equilibrated.results.files import Record
+from dolfinx_equilibrated.results.identity import identity_of
 from dolfinx_equilibrated.results.parts import Group, Parts
 
 BENCHMARKS = ("fichera", "kellogg", "lshape", "peak", "reentrant_corner", "slit", "wave_front")

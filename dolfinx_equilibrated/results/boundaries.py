@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from dolfinx_equilibrated import Problem, Step
-from dolfinx_equilibrated.cli.jobs import Job
+from dolfinx_equilibrated.adaptivity import Step
+from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.problemfiles.formulas import Formula
 from dolfinx_equilibrated.quantities import Flow
 from dolfinx_equilibrated.quantities.bounding import intervals_of
 from dolfinx_equilibrated.results.cellwise import Field
 from dolfinx_equilibrated.results.files import Record
 from dolfinx_equilibrated.results.history import interval_record
+from dolfinx_equilibrated.results.jobs import Job
 from dolfinx_equilibrated.results.parts import Group, Parts
 
 
