@@ -1,5 +1,5 @@
-# The base may be any Debian or Ubuntu image. One without DOLFINx, such as debian:13, gets the
-# binary wheel. See docs/install.md.
+# The base may be any Debian or Ubuntu image. One without DOLFINx gets conda-forge's if it has
+# conda, as condaforge/miniforge3 does, and otherwise a third party's wheel. See docs/install.md.
 ARG BASE=docker.io/dolfinx/dolfinx:v0.11.0
 FROM ${BASE}
 

@@ -16,11 +16,14 @@ OVERSUBSCRIBE := OMPI_MCA_rmaps_base_oversubscribe=1 \
 # Three ranks are slow on two cores, so they take the numerical tests only.
 ON_THREE_RANKS ?= --cases 24 $(foreach name,reference equilibration lagrange floating solvers \
 	bounds terms quantities adaptivity checkpoint,tests/test_$(name).py)
+# The docstrings' examples, and the tests that most changes would break.
+QUICK ?= --cases 8 dolfinx_equilibrated $(foreach name,reference equilibration bounds quantities \
+	terms docs dependencies,tests/test_$(name).py)
 RUN := PATH="$(BIN):$$PATH"
 TEST := $(RUN) $(OVERSUBSCRIBE) XDG_CONFIG_HOME="$(abspath $(VENV))/config"
 JIT_OPTIONS := $(VENV)/config/dolfinx/dolfinx_jit_options.json
 
-.PHONY: demo test lint docs test-serial test-parallel test-debian bench setup pin
+.PHONY: demo test lint docs test-quick test-serial test-parallel test-debian bench setup pin
 .NOTPARALLEL:
 
 demo: setup
@@ -40,8 +43,12 @@ docs: setup
 	$(RUN) sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs \
 		--doctree-dir build/doctrees . build/site
 
+PYTEST := python -m pytest -q --numprocesses $(JOBS) --dist worksteal
+test-quick: $(JIT_OPTIONS)
+	@$(TEST) $(PYTEST) $(QUICK)
+
 test-serial: $(JIT_OPTIONS)
-	@$(TEST) python -m pytest -q --numprocesses $(JOBS) --dist worksteal --durations 10
+	@$(TEST) $(PYTEST) --durations 10
 
 # With `-m mpi4py` and `-x`, a failure on one rank ends the others instead of hanging them.
 MPI_PYTEST := python -m mpi4py -m pytest -q -x -m parallel -p no:cacheprovider
@@ -59,7 +66,7 @@ bench: setup
 
 setup: $(VENV)/ready
 
-.venv/ready: pyproject.toml requirements.txt scripts/setup.sh scripts/apt.sh
+.venv/ready: pyproject.toml $(wildcard pins/*) scripts/setup.sh scripts/apt.sh
 	bash scripts/setup.sh
 
 # A test process waits for a form that another is compiling, by default for only ten seconds.
@@ -67,7 +74,5 @@ $(JIT_OPTIONS): $(VENV)/ready
 	@mkdir -p $(@D)
 	@echo '{"timeout": 120}' > $@
 
-# Records the versions in a .venv that has the binary wheel.
 pin:
-	{ echo "# The versions that the tests run with. Written by \`make pin\`."; \
-		"$(BIN)/python" -m pip freeze --all --exclude-editable --exclude pip; } > requirements.txt
+	"$(BIN)/python" scripts/pin.py

@@ -2,6 +2,7 @@
 name: dolfinx-equilibrated
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python>=3.12
   - fenics-dolfinx>=0.9
@@ -11,7 +12,7 @@ dependencies:
   - c-compiler
   - h5py>=3.11
   - meshio>=5.3.5
-  - numba>=0.61
+  - numba>=0.61,<0.69
   - numpy>=2
   - rich>=13
   - scipy>=1.12

@@ -14,7 +14,7 @@ from dolfinx_equilibrated.core import dependencies
 @pytest.mark.parametrize("module", ["dolfinx", "mpi4py.MPI"])
 def test_missing(monkeypatch, module):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=r"cannot be imported.*\[binary\].*conda-forge"):
+    with pytest.raises(ImportError, match=r"cannot be imported.*conda-forge.*\[binary\]"):
         dependencies.require_dolfinx()
 
 

@@ -13,10 +13,10 @@ from types import ModuleType
 _OLDEST_DOLFINX = (0, 9)
 _OLDEST_PETSC = (3, 20)
 _HOW_TO_GET_IT = (
-    "On Linux x86_64 with Python 3.12 or later, install this package's extra `binary` into a new "
-    'virtual environment: run `pip install ".[binary]"` in its source folder. Elsewhere, install '
-    "DOLFINx with petsc4py from conda-forge, Debian, Spack or its Docker image: see "
-    "https://github.com/FEniCS/dolfinx#installation."
+    "Install DOLFINx with petsc4py from conda-forge, Debian, Spack or its Docker image: see "
+    "https://github.com/FEniCS/dolfinx#installation. Or, on Linux x86_64 with Python 3.12 or "
+    'later, run `pip install ".[binary]"` in this package\'s source folder and a new virtual '
+    "environment, which takes a third party's wheel of it."
 )
 
 
