@@ -183,6 +183,18 @@ def test_curved_cells_are_flattened_only_on_request(tmp_path, dim, scale):
     assert size(flat) / size(read_mesh(tmp_path / "1.msh").mesh) == pytest.approx(1)
 
 
+@pytest.mark.parametrize(("unit", "per_metre"), [("mm", 1e3), ("µm", 1e6), ("ft", 1 / 0.3048)])
+@parallel
+def test_a_unit_scales_the_mesh_to_metres(tmp_path, unit, per_metre):
+    path = write_slab(tmp_path, ScalingFactor=per_metre)
+    assert_is_slab(read_mesh(path, unit=unit))
+    assert_is_slab(read_mesh(write_slab(tmp_path), unit="m"))
+    with pytest.raises(ValueError, match=r"'Mm' is no unit.*'mm'"):
+        read_mesh(path, unit="Mm")
+    with pytest.raises(TypeError, match="such as 'mm'"):
+        read_mesh(path, unit=1e-3)
+
+
 def test_small_straight_cells_far_from_the_origin(tmp_path):
     with gmsh_file(tmp_path / "far.msh", ElementOrder=2, MeshSizeMax=0.03):
         gmsh.model.occ.addRectangle(5e5, 6e6, 0, 0.1, 0.1)

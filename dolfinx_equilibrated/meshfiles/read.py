@@ -18,6 +18,7 @@ from dolfinx_equilibrated.meshfiles.cleaning import clean
 from dolfinx_equilibrated.meshfiles.formats import parse
 from dolfinx_equilibrated.meshfiles.pairing import with_facets
 from dolfinx_equilibrated.meshfiles.tagging import Group
+from dolfinx_equilibrated.meshfiles.units import in_metres, unit_length
 
 logger = logging.getLogger(__name__)
 
@@ -37,6 +38,7 @@ def read_mesh(
     *,
     flatten: bool = False,
     facets: str | os.PathLike[str] | None = None,
+    unit: str | None = None,
 ) -> MeshData:
     """Read a mesh with its groups, as triangles or tetrahedra that may be curved.
 
@@ -50,6 +52,7 @@ def read_mesh(
         flatten: Replace curved cells by straight ones through the same vertices, which changes
             the domain.
         facets: A second file, with the tags of the facets.
+        unit: The file's unit of length, such as "mm" or "in". The mesh is scaled to metres.
 
     Returns:
         DOLFINx's `MeshData`. The mesh has ghost cells across facets, and two coordinates if it
@@ -62,7 +65,7 @@ def read_mesh(
         ImportError: On every rank, if the format needs a package that is not installed.
         ValueError: On every rank, if the file is no valid mesh. The message names the cause.
     """
-    model = read_model(Path(path), comm, flatten, None if facets is None else Path(facets))
+    model = read_model(Path(path), comm, flatten, None if facets is None else Path(facets), unit)
     if comm.rank == 0:
         for note in model.notes:
             logger.warning("%s", note)
@@ -70,8 +73,11 @@ def read_mesh(
     return model.data
 
 
-def read_model(path: Path, comm: MPI.Comm, flatten: bool, facets: Path | None) -> Model:
+def read_model(
+    path: Path, comm: MPI.Comm, flatten: bool, facets: Path | None, unit: str | None = None
+) -> Model:
     """Read a mesh, but leave the search for seams to the caller. Collective."""
+    length = unit_length(unit)
     whole = None
     with together(comm):
         if comm.rank == 0:
@@ -84,7 +90,8 @@ def read_model(path: Path, comm: MPI.Comm, flatten: bool, facets: Path | None) -
             with _naming("the mesh", path):
                 whole = clean(file, flatten)
     outline = comm.bcast(whole and whole._replace(arrays=whole.arrays.emptied()))
-    mesh, tags = build_mesh(comm, (whole or outline).arrays)
+    share = (whole or outline).arrays
+    mesh, tags = build_mesh(comm, share._replace(points=in_metres(share.points, length)))
     groups = {
         name: PhysicalGroup(group.dim, group.tags if len(group.tags) > 1 else group.tags[0])
         for name, group in outline.groups.items()
