@@ -10,7 +10,8 @@ from dolfinx_equilibrated.adaptivity.transfer import Transfer
 from dolfinx_equilibrated.estimation.estimate import Appraisal
 from dolfinx_equilibrated.methods.polynomials import owned_values
 from dolfinx_equilibrated.quantities import Quantity
-from dolfinx_equilibrated.quantities.bounding import Bracket, check_quantity, enclose
+from dolfinx_equilibrated.quantities.bounding import Bracket, check_quantity
+from dolfinx_equilibrated.quantities.compound import enclose
 from dolfinx_equilibrated.quantities.interval import Interval
 
 # An interval that holds zero meets no relative tolerance. It is given up when its half-width is
@@ -70,7 +71,9 @@ class QuantityTarget:
             return Assessment(self._squares(intervals, weights), intervals=intervals)
 
         excess, ends, to_go = 0.0, set(), {}
-        for name, tolerance in self._tolerances.items():
+        for name, (relative, absolute) in self._tolerances.items():
+            least = relative and relative * enclosures[name].reference
+            tolerance = Tolerance(relative, max(absolute, least))
             width = widths[name] if intervals[name].finite else np.inf
             excess = max(excess, ratio(width, tolerance.allowed(intervals[name])))
             ends.add(end := _end(enclosures[name], tolerance, num_dofs))

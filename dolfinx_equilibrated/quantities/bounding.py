@@ -42,11 +42,13 @@ class Bracket(NamedTuple):
     Attributes:
         scale: The size that the quantity would have if nothing in it cancelled.
         round_off: The part of the half-width that no refinement reduces.
+        reference: The least size that a relative tolerance refers to.
     """
 
     interval: Interval
     scale: float
     round_off: float
+    reference: float = 0.0
 
 
 def quantity_bounds(
@@ -98,7 +100,7 @@ def functionals_of(
 
 def enclose(approximation: Approximation, quantities: Mapping[str, Quantity]) -> dict[str, Bracket]:
     """The same as `intervals_of`, from an approximation whose flux may be known. Collective."""
-    operator, load, primal = approximation.operator, approximation.load, _Primal(approximation)
+    operator, load, primal = approximation.operator, approximation.load, Encloser(approximation)
     return {
         name: primal.enclose(_functional(operator, load, name, q)) for name, q in quantities.items()
     }
@@ -118,7 +120,7 @@ def _functional(operator: Operator, load: Load, name: str, quantity: Quantity) -
     return quantity.functional(operator, load)
 
 
-class _Primal:
+class Encloser:
     """The work on the problem itself, which is done once it is needed."""
 
     def __init__(self, approximation: Approximation) -> None:
@@ -133,24 +135,26 @@ class _Primal:
         ]
 
     @cached_property
-    def _pair(self) -> Pair:
+    def primal(self) -> Pair:
+        """The problem's own fields."""
         return Pair(self._approximation, *self._spaces)
 
-    def _dual(self, load: Load) -> tuple[Pair, str | None]:
+    def pair_for(self, load: Load) -> tuple[Pair, str | None]:
         """The dual problem's fields, and a place where its Dirichlet values jump."""
         if factors := likeness(self._operator, self._approximation.load, load):
-            return self._pair.scaled(*factors, load), None
+            return self.primal.scaled(*factors, load), None
         solution = self._approximation.solution(load)
         place = solution.unbounded.place if solution.unbounded else None
         return Pair(solution, *self._spaces, is_solution=True), place
 
-    def enclose(self, functional: Functional) -> Bracket:
+    def enclose(self, functional: Functional, primal: Pair | None = None) -> Bracket:
+        """Bound a functional of the solution, or of that for another load with these fields."""
         operator, tally, reason = self._operator, functional.known, functional.reason
         scale, shared_jump = abs(tally.value()), None
         if functional.section is not None:
-            scale += _add_section(operator, tally, self._pair, functional.section)
+            scale += _add_section(operator, tally, primal or self.primal, functional.section)
         if functional.dual is not None:
-            primal, (dual, touching) = self._pair, self._dual(functional.dual)
+            primal, (dual, touching) = primal or self.primal, self.pair_for(functional.dual)
             if unbounded := self._approximation.unbounded:
                 reason = reason or unbounded.cause
                 at_rim = functional.dual.u_D.jumps > 0.5  # Those values are 0 or 1.
