@@ -17,7 +17,6 @@ from support import (
 
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated.solvers.discrete import discretise
-from dolfinx_equilibrated.solvers.latest import solver_for
 
 LOWEST = [deq.Nonconforming(1), deq.SIPG(1), deq.Lagrange(1)]
 HIGHER = [deq.Nonconforming(3), deq.SIPG(2), deq.Lagrange(2)]
@@ -85,7 +84,7 @@ def test_the_default_penalty_is_coercive(dim, degree, aspect, anisotropy):
     uh = deq.solve(problem, method)
 
     discrete, load = discretise(problem, method)
-    matrix = solver_for(discrete, discrete.scheme, load).system.matrix[:, :]
+    matrix = discrete.solver(load).system.matrix[:, :]
     diagonal = np.sqrt(matrix.diagonal())
     assert np.linalg.eigvalsh(matrix / np.outer(diagonal, diagonal))[0] > 0
     assert deq.estimate(problem, uh).defect < 1e-4

@@ -2,6 +2,8 @@
 
 import gc
 import logging
+from copy import copy
+from functools import partial
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -17,7 +19,7 @@ from support import COMM, GHOST_MODES, box_arrays, box_mesh, build_mesh, cell_fu
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated import SIPG, Lagrange, Nonconforming
 from dolfinx_equilibrated.core import compat
-from dolfinx_equilibrated.solvers import linear
+from dolfinx_equilibrated.solvers import discretise, linear
 
 parallel = pytest.mark.parallel
 METHODS = [Lagrange(2), Nonconforming(1), Nonconforming(3), SIPG(2)]
@@ -249,6 +251,56 @@ def test_no_petsc_object_or_option_outlives_a_solve(iterate):
         deq.solve(problem, SIPG(2), petsc_options={"pc_type": "none", "ksp_max_it": 1})
     assert failure.traceback
     assert (petsc_objects(), PETSc.Options().getAll()) == before
+
+
+@pytest.fixture
+def factorisations(monkeypatch):
+    """The size of each matrix that has been factorised."""
+    sizes, factorise = [], linear.direct.factorise
+
+    def counted(scope, matrix, *arguments):
+        sizes.append(matrix.getSize()[0])
+        return factorise(scope, matrix, *arguments)
+
+    monkeypatch.setattr(linear.direct, "factorise", counted)
+    return sizes
+
+
+@parallel
+def test_each_problem_keeps_its_own_factors(factorisations):
+    problems = [deq.Problem(box_mesh(2, n), f=1.0) for n in (3, 4)]
+    for problem in 2 * problems:
+        deq.quantity_bounds(problem, deq.solve(problem, Lagrange(1)), deq.quantities.Mean())
+    assert factorisations == [16, 25]
+
+
+@parallel
+def test_dropped_problems_free_their_solvers_in_any_order():
+    """Each rank drops them at other times. PETSc counts the references to a matrix."""
+    problems, matrices = [], []
+    for _ in range(3):
+        problems.append(deq.Problem(box_mesh(2, 3), f=1.0))
+        deq.solve(problems[-1], Lagrange(1))
+        discrete, load = discretise(problems[-1], Lagrange(1))
+        matrices.append(copy(discrete.solver(load).system.matrix))
+    del discrete, load
+    assert all(matrix.getRefCount() > 1 for matrix in matrices)
+    while problems:
+        del problems[COMM.rank % len(problems)]
+        deq.solve(deq.Problem(box_mesh(2, 3), f=1.0), Lagrange(1))
+    assert [matrix.getRefCount() for matrix in matrices] == [1, 1, 1]
+
+
+@parallel
+@pytest.mark.parametrize("size", [1e-290, 1e-200, 1e99])
+@pytest.mark.parametrize("method", [Lagrange(2), SIPG(2)], ids=support.name)
+def test_data_of_any_size_are_solved_for(size, method, iterate):
+    problem = deq.Problem(box_mesh(2, 4), f=-2 * size, dirichlet=lambda x: size * x[0] ** 2)
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}
+    for solve in (iterate, deq.solve, partial(deq.solve, petsc_options=options)):
+        uh = solve(problem, method)
+        x = uh.function_space.tabulate_dof_coordinates()[:, 0]
+        assert distance(uh.x.array / size, x**2) < 1e-9
 
 
 @parallel

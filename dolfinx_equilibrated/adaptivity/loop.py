@@ -196,4 +196,5 @@ def steps(
         yield step
         if step.reason:
             return
+        discrete.release()  # The caller may keep the step.
         problem, method = finer, on_finer

@@ -8,12 +8,13 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 from basix.finite_element import FiniteElement
+from dolfinx import fem
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial
 from dolfinx_equilibrated.core.compat import Element
 from dolfinx_equilibrated.methods.method import Method, check_degree
-from dolfinx_equilibrated.methods.polynomials import Nodes
+from dolfinx_equilibrated.methods.polynomials import Nodes, facet_nodes
 from dolfinx_equilibrated.problem.load import Load, constant, moments, tested
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.residual import Residual
@@ -83,6 +84,25 @@ class Scheme(ABC):
     @abstractmethod
     def element(degree: int, dim: int) -> Element:
         """An element whose degrees of freedom are values at points."""
+
+    def nodes(self) -> Nodes:
+        """A new space of the method's element. Collective."""
+        element = self.element(self.degree, self.dim)
+        return Nodes(self.geometry, fem.functionspace(self.geometry.mesh, element))
+
+    def fixed_nodes(self, nodes: Nodes, load: Load) -> tuple[fem.Function, np.ndarray]:
+        """Values and a mask for the Dirichlet nodes, and for one node in each floating part."""
+        operator = self.operator
+        trace = self.dirichlet_trace(load)
+        dofs, values = np.empty(0, dtype=np.int32), np.empty(0)
+        if trace is not None:
+            facets = operator.dirichlet.facets
+            dofs, values = facet_nodes(nodes.points, nodes.dofs, facets, trace, operator.degree)
+        if operator.has_floating_parts:
+            anchors = operator.forest.anchors
+            pins = nodes.dofs[0, anchors[operator.is_floating[operator.forest.part[anchors]]]]
+            dofs, values = np.append(dofs, pins), np.append(values, np.zeros(len(pins)))
+        return nodes.average(dofs, values)
 
     def blocks(self, nodes: Nodes) -> Iterator[Block]:
         """The parts of the matrix. The first has every cell with itself. Collective."""

@@ -45,9 +45,10 @@ def checked(comm: Any, options: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def solve_with(options: Mapping[str, Any], system: System, x: np.ndarray) -> tuple[str, int]:
     """Solve in place, and return the solver's name and its number of iterations. Collective."""
+    unit = system.unit if "ksp_atol" in options else 1.0  # That is in the problem's units.
     with Scope(system.comm) as scope:
         rhs, solution = map(scope.own, system.matrix.createVecs())
-        rhs.array_w[:], solution.array_w[:] = system.rhs, x
+        rhs.array_w[:], solution.array_w[:] = system.rhs * unit, x * unit
         system.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.scheme.is_symmetric)
         try:
             ksp = scope.solver(system.matrix, {**_DEFAULTS, **options})
@@ -59,7 +60,7 @@ def solve_with(options: Mapping[str, Any], system: System, x: np.ndarray) -> tup
                 f"PETSc cannot use petsc_options={options}: {_cause(error)}"
             ) from error
         _warn_of_unused(system, options)
-        x[:] = solution.array_r
+        x[:] = solution.array_r / unit
         pc = scope.own(ksp.getPC())
         _check(scope, system, ksp, pc, x)
         if ksp.getType() == "preonly" and pc.getType() in ("lu", "cholesky"):

@@ -12,7 +12,8 @@ from dolfinx_equilibrated.problem import Problem, companion_of, sampler_of
 from dolfinx_equilibrated.problem.load import Load, plus_constant, unit_density
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.recovery import fields
-from dolfinx_equilibrated.solvers import custom, latest
+from dolfinx_equilibrated.solvers import custom
+from dolfinx_equilibrated.solvers.linear import LinearSolver
 from dolfinx_equilibrated.solvers.system import System
 
 
@@ -47,6 +48,8 @@ def solve(
 class DiscreteProblem:
     """An operator and a method, ready for any load. All methods are collective.
 
+    It keeps the matrix and the preconditioner from its first solve until it is released or dropped.
+
     Attributes:
         scheme: The method's equations and flux.
     """
@@ -54,6 +57,21 @@ class DiscreteProblem:
     def __init__(self, operator: Operator, method: Method) -> None:
         self.operator, self.method = operator, method
         self.scheme = methods.scheme_of(method)(method, operator)
+        self._solver: LinearSolver | None = None
+
+    def release(self) -> None:
+        """Free the matrix and the preconditioner now. A later solve makes them again."""
+        if self._solver is not None:
+            self._solver.close()
+        self._solver = None
+
+    def solver(self, load: Load) -> LinearSolver:
+        """The linear solver, with this load."""
+        if self._solver is None:
+            self._solver = LinearSolver(self.scheme, load)
+        else:
+            self._solver.system.set_load(load)
+        return self._solver
 
     def solve(
         self, load: Load, guess: Polynomial | None = None, options: PetscOptions | None = None
@@ -82,13 +100,13 @@ class DiscreteProblem:
         self, load: Load, guess: Polynomial | None, options: PetscOptions | None
     ) -> fem.Function:
         options = custom.checked(self.operator.comm, options)
-        solver = latest.solver_for(self, self.scheme, load)
+        solver = self.solver(load)
         system = solver.system
         x = np.zeros(system.size) if guess is None else _start(system, guess)
         try:
             solver.solve(x, options)
         except (RuntimeError, ValueError):
-            latest.release(system.comm)
+            self.release()
             raise
         uh = system.function(x)
         if self.operator.has_floating_parts:
@@ -117,7 +135,9 @@ def _start(system: System, guess: Polynomial) -> np.ndarray:
         is_anchor = np.zeros(operator.geometry.num_cells)
         is_anchor[operator.forest.anchors] = 1.0
         values -= operator.on_floating_parts(values[0] * is_anchor, is_anchor)
-    return nodes.average(nodes.dofs, values)[0].x.array[: system.size] * system.is_free
+    return (
+        nodes.average(nodes.dofs, values)[0].x.array[: system.size] * system.is_free / system.unit
+    )
 
 
 def _remove_means(system: System, uh: fem.Function) -> None:

@@ -14,7 +14,7 @@ from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.solvers import custom, direct, multigrid
 from dolfinx_equilibrated.solvers.errors import ConvergenceError, IndefiniteError
 from dolfinx_equilibrated.solvers.krylov import iterate
-from dolfinx_equilibrated.solvers.objects import Action, Scope
+from dolfinx_equilibrated.solvers.objects import Action, Scope, collect_garbage
 from dolfinx_equilibrated.solvers.system import System
 
 logger = logging.getLogger(__name__)
@@ -28,6 +28,7 @@ class LinearSolver:
     """A scheme's system, and the preconditioners made for it so far. All is collective."""
 
     def __init__(self, scheme: Scheme, load: Load) -> None:
+        collect_garbage(scheme.geometry.comm)
         self._scope = Scope(scheme.geometry.comm)
         self.system = System(self._scope, scheme, load)
         self._multigrid, self._factors = _Preconditioner(self.system), _Preconditioner(self.system)

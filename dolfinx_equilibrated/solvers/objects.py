@@ -1,10 +1,12 @@
 """PETSc objects and options whose life is that of a scope.
 
-Destroying an object is collective, so it cannot be left to the garbage collector.
+Destroying an object is collective. If a scope is dropped without being closed, PETSc sets its
+objects aside, until `collect_garbage` destroys those that all ranks have dropped.
 """
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import cache
 from typing import Any
 
 from mpi4py import MPI
@@ -15,8 +17,29 @@ import numpy as np
 from dolfinx_equilibrated.core.aliases import PetscObject, PetscOptions
 
 PREFIX = "dolfinx_equilibrated_"
+_WORLD = MPI.COMM_WORLD.Get_group()
 
 Action = Callable[[np.ndarray], np.ndarray]
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Destroy the objects of the scopes that all these ranks have dropped. Collective."""
+    PETSc.garbage_cleanup(_lasting(comm))
+
+
+def _lasting(comm: MPI.Comm) -> Any:
+    """A communicator of the same ranks. A mesh's own could be freed before its garbage is."""
+    if comm.size == 1:
+        return MPI.COMM_SELF
+    group = comm.Get_group()
+    ranks = MPI.Group.Translate_ranks(group, list(range(comm.size)), _WORLD)
+    group.Free()
+    return _communicator(tuple(ranks))
+
+
+@cache
+def _communicator(ranks: tuple[int, ...]) -> MPI.Comm:
+    return MPI.COMM_WORLD.Create_group(_WORLD.Incl(ranks))
 
 
 class Scope(ExitStack):
@@ -24,14 +47,14 @@ class Scope(ExitStack):
 
     def __init__(self, comm: MPI.Comm) -> None:
         super().__init__()
-        self.comm: Any = comm
+        self.comm = _lasting(comm)
         self._options: list[str] = []
-        self.callback(self.forget_options)
+        # A bound method would make a cycle, which would keep a dropped scope's objects alive.
+        self.callback(_forget, self._options)
 
     def forget_options(self) -> None:
         """Take this scope's options out of PETSc's database, once its solvers have read them."""
-        while self._options:
-            PETSc.Options(PREFIX).delValue(self._options.pop())
+        _forget(self._options)
 
     def own(self, petsc_object: PetscObject) -> PetscObject:
         """The object, to be destroyed on exit."""
@@ -74,3 +97,8 @@ class Scope(ExitStack):
             return result.array_r.copy()
 
         return apply
+
+
+def _forget(options: list[str]) -> None:
+    while options:
+        PETSc.Options(PREFIX).delValue(options.pop())

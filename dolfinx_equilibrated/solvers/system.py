@@ -1,5 +1,7 @@
 """The linear system, with a product that stays accurate at high contrast."""
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, la
 from scipy import sparse
@@ -7,7 +9,6 @@ from scipy import sparse
 from dolfinx_equilibrated.core.jit import kernel
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.methods import Scheme
-from dolfinx_equilibrated.methods.polynomials import Nodes, facet_nodes
 from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.solvers.assembly import assemble
 from dolfinx_equilibrated.solvers.objects import Scope
@@ -27,17 +28,17 @@ class System:
         matrix: The PETSc matrix. A fixed node keeps its diagonal alone, and so its scale.
         diagonal: Its diagonal.
         rhs: The right-hand side.
+        unit: The power of two that vectors are multiples of, so that no square underflows.
         is_free: Which owned nodes are unknown.
         is_fixed: Which nodes are not, ghosts included.
     """
 
     def __init__(self, scope: Scope, scheme: Scheme, load: Load) -> None:
         self.scheme, self.operator, self.comm = scheme, scheme.operator, scheme.geometry.comm
-        element = scheme.element(scheme.degree, scheme.dim)
-        self.nodes = Nodes(scheme.geometry, fem.functionspace(scheme.geometry.mesh, element))
+        self.nodes = scheme.nodes()
         dof_map = self.nodes.space.dofmap.index_map
         self.size, self.global_size = dof_map.size_local, dof_map.size_global
-        self._fixed_values, self.is_fixed = self._fixed_nodes(load)
+        fixed_values, self.is_fixed = scheme.fixed_nodes(self.nodes, load)
         self.is_free = ~self.is_fixed[: self.size]
 
         rows, self._halo, numbers = assemble(self.comm, dof_map, scheme.blocks(self.nodes))
@@ -50,16 +51,21 @@ class System:
         self._rows = rows.indptr, rows.indices, rows.data
         columns = numbers[rows.indices] if self.comm.size > 1 else rows.indices
         self.matrix = scope.matrix(rows.indptr, columns, rows.data, self.size)
-        self._set_rhs(load)
+        self._set_rhs(load, fixed_values)
 
     def set_load(self, load: Load) -> None:
         """Take another load's right-hand side and Dirichlet values."""
-        self._fixed_values = self._fixed_nodes(load)[0]
-        self._set_rhs(load)
+        self._set_rhs(load, self.scheme.fixed_nodes(self.nodes, load)[0])
 
-    def _set_rhs(self, load: Load) -> None:
-        fixed = self._with_ghosts(self._fixed_values.x.array[: self.size])
-        self.rhs = self._assemble(self.scheme.right_hand_side(load)) - self._coupling @ fixed
+    def _set_rhs(self, load: Load, fixed_values: fem.Function) -> None:
+        fixed = fixed_values.x.array[: self.size]
+        sources = self._assemble(self.scheme.right_hand_side(load))
+        has_diagonal = self.is_free & (self.diagonal != 0)
+        sizes = np.abs(np.append(sources[has_diagonal] / self.diagonal[has_diagonal], fixed))
+        largest = total(self.comm, sizes.max(initial=0.0), MPI.MAX)
+        self.unit = float(np.ldexp(1.0, np.frexp(largest)[1]))
+        self._fixed = fixed / self.unit
+        self.rhs = sources / self.unit - self._coupling @ self._with_ghosts(self._fixed)
         self.rhs *= self.is_free
 
     def _assemble(self, tested: np.ndarray) -> np.ndarray:
@@ -67,19 +73,6 @@ class System:
         self.nodes.add_load(tested, vector.array)
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: self.size]
-
-    def _fixed_nodes(self, load: Load) -> tuple[fem.Function, np.ndarray]:
-        """Values and a mask for the Dirichlet nodes, and for one node in each floating part."""
-        operator, nodes, trace = self.operator, self.nodes, self.scheme.dirichlet_trace(load)
-        dofs, values = np.empty(0, dtype=np.int32), np.empty(0)
-        if trace is not None:
-            facets = operator.dirichlet.facets
-            dofs, values = facet_nodes(nodes.points, nodes.dofs, facets, trace, operator.degree)
-        if operator.has_floating_parts:
-            anchors = operator.forest.anchors
-            pins = nodes.dofs[0, anchors[operator.is_floating[operator.forest.part[anchors]]]]
-            dofs, values = np.append(dofs, pins), np.append(values, np.zeros(len(pins)))
-        return nodes.average(dofs, values)
 
     def _with_ghosts(self, x: np.ndarray) -> np.ndarray:
         if self.comm.size == 1:
@@ -95,16 +88,20 @@ class System:
         return _multiply(*self._rows, self._row_sums, self._with_ghosts(x))
 
     def function(self, x: np.ndarray) -> fem.Function:
-        """The function with these free values, and the fixed ones."""
+        """The function with these free values, and the fixed ones, in the problem's units."""
+        uh = self._scaled_function(x)
+        uh.x.array[:] *= self.unit
+        return uh
+
+    def _scaled_function(self, x: np.ndarray) -> fem.Function:
         uh = fem.Function(self.nodes.space, name="u")
-        fixed = self._fixed_values.x.array[: self.size]
-        uh.x.array[: self.size] = np.where(self.is_free, x, fixed)
+        uh.x.array[: self.size] = np.where(self.is_free, x, self._fixed)
         uh.x.scatter_forward()
         return uh
 
     def energy_norm(self, x: np.ndarray) -> float:
-        """The energy norm of the function with these free values."""
-        energies = self.operator.energy(self.nodes.read(self.function(x)))
+        """The energy norm of the function with these free values, as a multiple of `unit`."""
+        energies = self.operator.energy(self.nodes.read(self._scaled_function(x)))
         return float(total(self.comm, energies.sum()) ** 0.5)
 
     def diagonal_norm(self, x: np.ndarray) -> float:
