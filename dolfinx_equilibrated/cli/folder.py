@@ -16,7 +16,7 @@ from dolfinx_equilibrated.results.files import DRAFT_PREFIX, Record
 
 _STATE = f"checkpoint/{STATE_FILE}"
 # The summary is written after the other numbers and removed before them, so it vouches for them.
-_ANSWER = ("report.html", "summary.json", "solution.vtu", "fluxes.csv")
+_ANSWER = ("report.html", "summary.json", "solution.vtu", "fluxes.csv", "couplings.csv")
 _ALL = (_STATE, *_ANSWER, *CAPTIONS, "history.csv", "history.json")
 
 

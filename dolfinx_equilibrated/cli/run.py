@@ -69,7 +69,10 @@ class Run:
     def execute(self, pictures: bool) -> bool:
         """Adapt, write all results, and return whether the goal is met."""
         job, folder, terminal = self._job, self._folder, self._terminal
-        model, goal = describe(job, deq.__version__), verdict.goal(self._settings, job.quantities)
+        model, goal = (
+            describe(job, deq.__version__),
+            verdict.goal(self._settings, job.quantities, job.units),
+        )
         terminal.say(*lines.opening(model, self._settings, goal))
         if self._resumed:
             terminal.say(f"Resuming at step {len(self._history)}.")
@@ -104,7 +107,7 @@ class Run:
     def _adapt(self) -> deq.Step:
         """Take and record the steps, and return the last."""
         history, true_error, terminal = self._history, self._job.true_error, self._terminal
-        names = list(self._job.quantities)
+        names = tables.leading_names(self._job.quantities, self._job.matrices)
         start = time.perf_counter() - (history[-1]["seconds"] if history else 0.0)
         terminal.show_progress(f"Step {len(history)}", 0.0)
         self._journal.step = len(history)

@@ -14,7 +14,9 @@ Table: TypeAlias = dict[str, Entry]
 
 ON_CELLS = tuple(key for key, field in FIELDS.items() if not field.on_facets)
 ON_FACETS = tuple(key for key, field in FIELDS.items() if field.on_facets)
-KEYS = ("version", "mesh", "facets", "flatten", *ON_CELLS, *ON_FACETS, "quantities", "solve")
+_ON_THE_MESH = ("mesh", "mesh_unit", "facets", "flatten")
+_PRESENTATION = ("title", "author", "notes", "physics", "absolute_zero", "sections")
+KEYS = ("version", *_ON_THE_MESH, *_PRESENTATION, *ON_CELLS, *ON_FACETS, "quantities", "solve")
 
 
 @contextmanager

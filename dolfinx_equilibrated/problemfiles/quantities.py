@@ -1,5 +1,8 @@
 """The table `[quantities]` of a problem file: the numbers that are wanted."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,19 +17,33 @@ from dolfinx_equilibrated.problemfiles.formulas import Formula
 from dolfinx_equilibrated.problemfiles.groups import Groups
 from dolfinx_equilibrated.problemfiles.inner_groups import InnerGroups
 from dolfinx_equilibrated.problemfiles.keys import Entry, Table, with_known_keys, within
+from dolfinx_equilibrated.problemfiles.physics import Physics
 from dolfinx_equilibrated.problemfiles.values import check_dimension, parse_data, scalar
 from dolfinx_equilibrated.quantities import Flow, Integral, Mean, Quantity, Value
+from dolfinx_equilibrated.quantities.compound import Coupling, Extreme
 
-_KINDS = ("flow", "mean", "integral", "value")
+MAX_COUPLED = 20
+
+# Each kind, and the key of its unit among those of the physics.
+_KINDS = {
+    "flow": "flow",
+    "mean": "u",
+    "integral": "",
+    "value": "u",
+    "least": "u",
+    "greatest": "u",
+    "coupling": "coupling",
+}
 _TOLERANCES = ("rtol", "atol")
 
 
 class Request(NamedTuple):
-    """A quantity as the file states it: its kind, what it is taken of, and its tolerances."""
+    """A quantity as the file states it: its kind, what it is taken of, its tolerances and unit."""
 
     kind: str
     of: Entry
     tolerances: Table
+    unit: str
 
 
 def parse_quantities(table: Entry) -> dict[str, Request]:
@@ -43,24 +60,31 @@ def parse_quantities(table: Entry) -> dict[str, Request]:
 
 
 def _request(entry: Entry) -> Request:
-    given = with_known_keys(entry, _KINDS + _TOLERANCES) if isinstance(entry, dict) else {}
+    given = (
+        with_known_keys(entry, [*_KINDS, *_TOLERANCES, "unit"]) if isinstance(entry, dict) else {}
+    )
     if len(kinds := [kind for kind in _KINDS if kind in given]) != 1:
         raise ValueError(f'Give one of {", ".join(_KINDS)}, as in loss = {{flow = "outside"}}.')
     kind, of = kinds[0], given.pop(kinds[0])
+    if not isinstance(unit := given.pop("unit", ""), str):
+        raise ValueError(f"unit must be text in quotes, not {quoted(unit)}.")
+    if unit and _KINDS[kind]:
+        raise ValueError(f"A {kind} has the unit that physics gives it. Remove unit.")
     if kind == "integral":
         of = parse_data(kind, of)
     elif kind == "value":
         of = list(map(scalar, of)) if isinstance(of, list) else []
         if len(of) not in (2, 3) or any(map(callable, of)):
             raise ValueError("Give the point's coordinates, as in value = [0, 0.5].")
-    elif kind == "mean" and of is True:
+    elif kind in ("mean", "least", "greatest") and of is True:
         of = []
     else:
         of = of if isinstance(of, list) else [of]
         if not of or any(type(key) not in (str, int) for key in of):
             raise ValueError(f'Name a group or a list of groups, as in {kind} = "outside".')
         of = list(map(str, of))
-    return Request(kind, of, {key: settings.checked(key, value) for key, value in given.items()})
+    tolerances = {key: settings.checked(key, value) for key, value in given.items()}
+    return Request(kind, of, tolerances, unit)
 
 
 class Quantities:
@@ -69,24 +93,51 @@ class Quantities:
     Attributes:
         by_name: The quantities.
         descriptions: What each is, in words.
+        units: The unit of each, or "" if it is not known.
+        matrices: The boundaries of each coupling, whose entries are among the quantities.
         facet_tags: The tags of all the facets that they name.
     """
 
     def __init__(
-        self, problem: Problem, materials: Groups, boundaries: Groups, inner: InnerGroups
+        self,
+        problem: Problem,
+        materials: Groups,
+        boundaries: Groups,
+        inner: InnerGroups,
+        physics: Physics,
     ) -> None:
+        self._problem = problem
+        self._words = physics.words
+        self._units = physics.units_in(materials.dim)
         self._sampler, self._inner = sampler_of(problem), inner
         self._materials, self._boundaries = materials, boundaries
         self.by_name: dict[str, Quantity] = {}
         self.descriptions: dict[str, str] = {}
+        self.units: dict[str, str] = {}
+        self.matrices: dict[str, list[str]] = {}
         self.facet_tags: set[int] = set()
 
     def add(self, name: str, request: Request) -> None:
         """Add a quantity, or refuse it by name."""
-        makers = self._flow, self._mean, self._integral, self._value
+        makers: dict[str, Callable[[Entry, Table], tuple[Quantity, str]]] = {
+            "flow": self._flow,
+            "mean": self._mean,
+            "integral": self._integral,
+            "value": self._value,
+            "least": partial(self._extreme, "least"),
+            "greatest": partial(self._extreme, "greatest"),
+        }
         with within(f"quantities: {quoted(name)}"):
-            make = makers[_KINDS.index(request.kind)]
-            self.by_name[name], self.descriptions[name] = make(request.of, request.tolerances)
+            if request.kind == "coupling":
+                made = self._couplings(name, request.of, request.tolerances)
+            else:
+                made = {name: makers[request.kind](request.of, request.tolerances)}
+            for key, (quantity, description) in made.items():
+                if key in self.by_name:
+                    raise ValueError(f"Two quantities are called {quoted(key)}. Rename one.")
+                self.by_name[key] = quantity
+                self.descriptions[key] = description
+                self.units[key] = request.unit or self._units.get(_KINDS[request.kind], "")
 
     def _facets(self, keys: list[str]) -> tuple[list[int], str]:
         """The tags of some groups, and the groups in words."""
@@ -105,7 +156,7 @@ class Quantities:
     def _flow(self, keys: list[str], tolerances: Table) -> tuple[Quantity, str]:
         tags, words = self._facets(keys)
         if self._inner.uncut.isdisjoint(tags):
-            return Flow(tags, **tolerances), f"the outward flow through {words}"
+            return Flow(tags, **tolerances), f"the outward {self._words['flow']} through {words}"
         sampler = self._sampler
         assert sampler.facet_markers is not None
         is_chosen = np.isin(sampler.facet_markers, tags)
@@ -116,19 +167,65 @@ class Quantities:
             direction = f"toward greater {'xyz'[axis]}"
         else:
             direction = f"out of {self._materials.names[material]}"
-        return Flow(tags, **tolerances), f"the flow through {words}, {direction}"
+        return Flow(tags, **tolerances), f"the {self._words['flow']} through {words}, {direction}"
 
-    def _mean(self, keys: list[str], tolerances: Table) -> tuple[Quantity, str]:
+    def _couplings(
+        self, name: str, keys: list[str], tolerances: Table
+    ) -> dict[str, tuple[Quantity, str]]:
+        tags = {
+            group: self._facets([key])[0] for key in keys for group in [self._boundaries.find(key)]
+        }
+        if not 1 < len(tags) == len(keys) <= MAX_COUPLED:
+            raise ValueError(f"Name from 2 to {MAX_COUPLED} boundaries, each of them once.")
+        for a, b in combinations(tags, 2):
+            if set(tags[a]) & set(tags[b]):
+                raise ValueError(f"{quoted(a)} and {quoted(b)} overlap. Name groups that do not.")
+        for group in tags:
+            if not all(map(self._has_value, tags[group])):
+                raise ValueError(
+                    f"{quoted(group)} has no value to raise. Put it under [dirichlet] or [robin]."
+                )
+        self.matrices[name] = list(tags)
+        return {
+            entry_name(name, a, b): (
+                Coupling(tuple(tags[a]), tuple(tags[b]), **tolerances),
+                f"the outward {self._words['flow']} through {a} for the value 1 on {b} alone",
+            )
+            for a, b in product(tags, repeat=2)
+        }
+
+    def _has_value(self, tag: int) -> bool:
+        """Whether a Dirichlet or Robin condition holds on the facets with this tag."""
+        problem = self._problem
+        conditions = problem.dirichlet, problem.robin, problem.neumann
+        is_named = [isinstance(data, Mapping) and tag in data for data in conditions]
+        is_plain = [data is not None and not isinstance(data, Mapping) for data in conditions]
+        return tag not in self._inner.uncut and any((is_named if any(is_named) else is_plain)[:2])
+
+    def _region(self, keys: list[str]) -> tuple[Table, str]:
+        """Some materials or boundaries as the arguments `cells` or `facets`, and in words."""
         if not keys:
-            return Mean(**tolerances), "the mean over the whole domain"
+            return {}, "the whole domain"
         if len(kinds := set(map(self._groups_of, keys))) > 1:
-            raise ValueError("A mean is over materials or over boundaries. Use two quantities.")
+            raise ValueError("It is over materials or over boundaries. Use two quantities.")
         if kinds == {self._boundaries}:
             tags, words = self._facets(keys)
-            return Mean(facets=tags, **tolerances), f"the mean over {words}"
+            return {"facets": tags}, words
         names = list(dict.fromkeys(map(self._materials.find, keys)))
-        mean = Mean(cells=self._materials.tags_of(names), **tolerances)
-        return mean, f"the mean over {' and '.join(names)}"
+        return {"cells": self._materials.tags_of(names)}, " and ".join(names)
+
+    def _noun(self, plain: str) -> str:
+        """The field's word for u, or else a plain one."""
+        return plain if self._words["u"] == "u" else self._words["u"]
+
+    def _mean(self, keys: list[str], tolerances: Table) -> tuple[Quantity, str]:
+        region, words = self._region(keys)
+        return Mean(**region, **tolerances), f"the mean {self._noun('')}".strip() + f" over {words}"
+
+    def _extreme(self, kind: str, keys: list[str], tolerances: Table) -> tuple[Quantity, str]:
+        region, words = self._region(keys)
+        extreme = Extreme(kind == "least", **region, **tolerances)
+        return extreme, f"the {kind} {self._noun('value')} over {words}"
 
     def _groups_of(self, key: str) -> Groups:
         both = self._materials, self._boundaries
@@ -160,7 +257,12 @@ class Quantities:
         geometry = self._sampler.geometry
         locate(geometry, np.array(point), np.ones(geometry.num_cells), "It")
         place = ", ".join(f"{x:.15g}" for x in point[:dim])
-        return Value(point[:dim], **tolerances), f"the value at ({place})"
+        return Value(point[:dim], **tolerances), f"the {self._noun('value')} at ({place})"
+
+
+def entry_name(matrix: str, through: str, raised: str) -> str:
+    """What an entry of a coupling is called."""
+    return f"{matrix}[{through},{raised}]"
 
 
 def _weighted(weight: float | Formula) -> str:

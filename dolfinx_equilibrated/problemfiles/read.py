@@ -14,8 +14,9 @@ from dolfinx_equilibrated.core.compat import MeshData
 from dolfinx_equilibrated.core.names import listed, quoted
 from dolfinx_equilibrated.core.parallel import together
 from dolfinx_equilibrated.meshfiles.read import read_model
+from dolfinx_equilibrated.meshfiles.units import unit_length
 from dolfinx_equilibrated.problem import Problem
-from dolfinx_equilibrated.problemfiles import settings
+from dolfinx_equilibrated.problemfiles import settings, slips
 from dolfinx_equilibrated.problemfiles.groups import Groups
 from dolfinx_equilibrated.problemfiles.inner_groups import InnerGroups
 from dolfinx_equilibrated.problemfiles.keys import (
@@ -27,6 +28,7 @@ from dolfinx_equilibrated.problemfiles.keys import (
     with_known_keys,
     within,
 )
+from dolfinx_equilibrated.problemfiles.presentation import Presentation, parse_presentation
 from dolfinx_equilibrated.problemfiles.quantities import Quantities, parse_quantities
 from dolfinx_equilibrated.problemfiles.toml_text import read_toml
 from dolfinx_equilibrated.problemfiles.values import Data, check_dimension, parse_data
@@ -52,6 +54,9 @@ class ProblemFile:
         descriptions: What each of them is, in words.
         mesh_files: The files that it names.
         notes: What was done to the mesh.
+        presentation: How to show the results.
+        units: Each quantity's unit, or "" if it is not known.
+        matrices: The boundaries of each coupling.
     """
 
     problem: Problem
@@ -63,6 +68,9 @@ class ProblemFile:
     descriptions: dict[str, str]
     mesh_files: tuple[Path, ...]
     notes: tuple[str, ...]
+    presentation: Presentation
+    units: dict[str, str]
+    matrices: dict[str, list[str]]
 
 
 def read_problem_file(path: Path, comm: MPI.Comm) -> ProblemFile:
@@ -83,6 +91,9 @@ def read_problem_file(path: Path, comm: MPI.Comm) -> ProblemFile:
         facets = _file("facets", content["facets"], path.parent) if "facets" in content else None
         if not isinstance(flatten := content.get("flatten", False), bool):
             raise ValueError(f"flatten must be true or false, not {quoted(flatten)}.")
+        unit = _unit(content.get("mesh_unit"))
+        presentation = parse_presentation(content)
+        slips.check_plus_minus(content, warn=comm.rank == 0)
         chosen = _settings(content.get("solve", {}))
         stated = {
             key: parse_data(key, content[key]) for key in ON_CELLS + ON_FACETS if key in content
@@ -90,12 +101,16 @@ def read_problem_file(path: Path, comm: MPI.Comm) -> ProblemFile:
         _check_plain_conditions(stated)
         requests = parse_quantities(content.get("quantities", {}))
 
-    model = read_model(mesh_file, comm, flatten, facets)
+    model = read_model(mesh_file, comm, flatten, facets, unit)
     dim = model.data.mesh.topology.dim
     materials = Groups(model.groups, dim, "material")
     boundaries = Groups(model.groups, dim - 1, "boundary")
     groups = dict.fromkeys(ON_CELLS, materials) | dict.fromkeys(ON_FACETS, boundaries)
     with within(str(path)):
+        box = model.geometry.bounding_box
+        presentation.check_sections(box)
+        if unit is None and comm.rank == 0:
+            slips.warn_of_size(max(box[1] - box[0]), presentation.physics, stated.get("robin"))
         arguments: Table = dict(stated)
         for key, data in stated.items():
             with within(key):
@@ -109,7 +124,7 @@ def read_problem_file(path: Path, comm: MPI.Comm) -> ProblemFile:
         with_condition = {name for key in ON_FACETS for name in tables.get(key, ())}
         inner = InnerGroups(model, boundaries, with_condition)
         problem = _problem(inner.data, arguments, groups)
-        wanted = Quantities(problem, materials, boundaries, inner)
+        wanted = Quantities(problem, materials, boundaries, inner, presentation.physics)
         for name, request in requests.items():
             wanted.add(name, request)
     inner.warn_of_unused(wanted.facet_tags)
@@ -123,7 +138,10 @@ def read_problem_file(path: Path, comm: MPI.Comm) -> ProblemFile:
         wanted.by_name,
         wanted.descriptions,
         files,
-        inner.notes,
+        inner.notes + (f"Scaled the mesh from {unit} to metres.",) * (unit_length(unit) != 1),
+        presentation,
+        wanted.units,
+        wanted.matrices,
     )
 
 
@@ -147,6 +165,12 @@ def _file(key: str, name: Entry, folder: Path) -> Path:
     spellings = (name, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD")))
     paths = [folder / spelling for spelling in spellings]
     return next((path for path in paths if os.path.exists(path)), paths[0])
+
+
+def _unit(name: Entry) -> str | None:
+    with within("mesh_unit"):
+        unit_length(None if name is None else str(name))
+    return name
 
 
 def _settings(table: Entry) -> Table:

@@ -32,6 +32,12 @@ class MatrixFormula:
         return hash(tuple(map(tuple, self.rows)))
 
 
+class Resistance(tuple[Scalar, Scalar]):
+    """A Robin condition's coefficient and value, with the `resistance` that the file gave."""
+
+    resistance: Scalar
+
+
 #: What `Problem` takes for one group. A pair is a Robin condition's coefficient and value.
 Value: TypeAlias = Scalar | list[list[Scalar]] | MatrixFormula | tuple[Scalar, Scalar]
 Data: TypeAlias = Value | dict[str, Value]
@@ -117,11 +123,12 @@ def _robin(entry: Entry) -> Value:
     if "coefficient" in given:
         return _not_negative("coefficient", given["coefficient"]), scalar(given["value"])
     resistance = _not_negative("resistance", given["resistance"])
-    if isinstance(resistance, Formula):
-        return Formula(f"1 / ({resistance.text})"), scalar(given["value"])
     if resistance == 0:
         raise ValueError("With no resistance, u equals the value. Put it under [dirichlet].")
-    return 1 / resistance, scalar(given["value"])
+    inverse = Formula(f"1 / ({resistance.text})") if callable(resistance) else 1 / resistance
+    condition = Resistance((inverse, scalar(given["value"])))
+    condition.resistance = resistance
+    return condition
 
 
 _PARSERS: dict[str, Callable[[Entry], Value]] = {

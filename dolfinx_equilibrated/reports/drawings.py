@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dolfinx_equilibrated.adaptivity import Step
-from dolfinx_equilibrated.reports import verdict
+from dolfinx_equilibrated.reports import tables, verdict
 from dolfinx_equilibrated.results.convergence import plot_convergence, plot_intervals
 from dolfinx_equilibrated.results.field_pictures import draw_function
 from dolfinx_equilibrated.results.files import Record
@@ -14,7 +14,7 @@ from dolfinx_equilibrated.results.parts import Parts
 #: Each picture's file, and its caption in the report.
 CAPTIONS = {
     "model.png": "The materials and the named boundaries.",
-    "quantities.png": "Each quantity's interval, as the mesh is refined.",
+    "quantities.png": "The first quantities' intervals, as the mesh is refined.",
     "convergence.png": "The error of the whole solution, as the mesh is refined.",
     "solution.png": "The solution u. It is constant along each thin line.",
     "flux.png": "The flux -A grad u. Colours show its size, and lines its direction.",
@@ -32,7 +32,8 @@ def draw_all(
     slope = -settings["degree"] / parts.dim
     plot_convergence(folder / "convergence.png", history, comm, title=title, slope=slope)
     if summary["quantities"]:
-        plot_intervals(folder / "quantities.png", history, comm)
+        names = tables.leading_names(summary["quantities"], summary["couplings"])
+        plot_intervals(folder / "quantities.png", history, names, comm)
     draw_model(folder / "model.png", parts, "Materials and boundaries")
     draw_mesh(folder / "mesh.png", parts, f"Mesh of {summary['num_cells']:,} cells")
     draw_function(folder / "solution.png", parts, step.solution, "Solution")

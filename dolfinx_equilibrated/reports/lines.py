@@ -16,13 +16,13 @@ _STEP_WIDTH, _NUMBER_WIDTH, _INTERVAL_WIDTH, _TIME_WIDTH = 4, 10, 24, 8
 def opening(model: Record, settings: Record, goal: str) -> Iterator[str]:
     """Say what was understood, so that a slip shows before the run takes long."""
     ranks = f"{model['ranks']} rank{'s' * (model['ranks'] > 1)}"
-    yield f"{model['name']}: {tables.mesh(model)}, {verdict.method(settings)}, {ranks}"
+    yield f"{model['title']}: {tables.mesh(model)}, {verdict.method(settings)}, {ranks}"
     yield from (f"  {line}" for line in (tables.extent(model), *model["mesh"]["notes"]))
     rows = []
     for _, *table in (tables.materials(model), tables.conditions(model)):
         rows += [[name, data] for name, _, data in table[:_MAX_ROWS]]
         rows += [["...", f"and {len(table) - _MAX_ROWS} more"]] * (len(table) > _MAX_ROWS)
-    yield from _aligned(rows)
+    yield from aligned(rows)
     yield f"Goal: {goal}"
 
 
@@ -37,20 +37,25 @@ def step_line(cells: Sequence[str], num_quantities: int) -> str:
 def closing(summary: Record) -> Iterator[str]:
     """State the answer, what of it is certified, and what to do next."""
     yield summary["verdict"]
-    first = tables.quantities(summary)[1:] or tables.errors(summary)
-    yield from _aligned(first)
+    yield from aligned(
+        tables.quantities(summary)[1:] if summary["quantities"] else tables.errors(summary)
+    )
+    for name in summary.get("couplings", ()):
+        caption, matrix = tables.coupling(summary, name)
+        yield from ("", f"  {caption}", *aligned(matrix))
     if summary["boundaries"]:
         yield ""
-        yield from _aligned(tables.boundaries(summary))
-        yield "  The values of u are those of the computed solution, and are not certified."
-    remarks = [*verdict.reservations(summary), *summary["advice"]]
+        yield from aligned(tables.boundaries(summary))
+        yield f"  {verdict.ON_BOUNDARY_VALUES}"
+    remarks = [*verdict.coverage(summary), *verdict.reservations(summary), *summary["advice"]]
     if count := len(summary["warnings"]):
         remarks.append(f"Read the {f'{count} warnings' if count > 1 else 'warning'} above.")
     if remarks:
         yield from ("", *remarks)
 
 
-def _aligned(table: tables.Table) -> Iterator[str]:
+def aligned(table: tables.Table) -> Iterator[str]:
+    """Return a table's rows, indented and in columns."""
     rows = [list(map(printable, row)) for row in table]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     for row in rows:

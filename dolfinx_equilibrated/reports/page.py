@@ -2,6 +2,7 @@
 
 import base64
 import html
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from importlib import resources
 from pathlib import Path
@@ -17,14 +18,7 @@ from dolfinx_equilibrated.results.files import Record, write_once
 _PNG_WIDTH = slice(16, 20)  # the bytes that hold it
 _CSS_PIXELS_PER_INCH = 96
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_EQUATION = (
-    "The equation is -div(A grad u) + c u = f, with the conductivity A and the source f. "
-    "Where c or f is not listed, it is zero. The flux is -A grad u."
-)
-_ON_BOUNDARIES = (
-    "A negative flow goes into the body. The least, mean and greatest u are those of the computed "
-    "solution, and have no interval."
-)
+_ON_BOUNDARIES = f"A negative flow goes into the body. {verdict.ON_BOUNDARY_VALUES}"
 _ON_ENERGY = (
     "The energy norm measures the error of the gradient over the whole body, weighted by the "
     "conductivity. Its bounds are guaranteed, but they are no bounds on single values or flows."
@@ -47,11 +41,15 @@ def _page(folder: Path, summary: Record, history: Sequence[Record]) -> Iterator[
     yield '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">'
     yield f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
-    yield _element("title", f"{model['name']}: report")
+    yield _element("title", f"{model['title']}: report")
     yield f"<style>\n{style}</style>\n</head>\n<body>"
-    yield _element("h1", model["name"])
+    yield _element("h1", model["title"])
+    if model["author"]:
+        yield _element("p", model["author"], "author")
     versions = " with ".join(" ".join(program) for program in model["program"].items())
     yield _element("p", f"Computed on {model['date'][:10]} by {versions}", "aside")
+    for paragraph in re.split(r"\n\s*\n", model["notes"]) if model["notes"] else ():
+        yield _element("p", " ".join(paragraph.split()))
     yield from _answer(summary)
     yield from _model(summary)
     yield from _figures(folder, "model.png")
@@ -66,8 +64,12 @@ def _answer(summary: Record) -> Iterator[str]:
     yield _element("h2", "Answer")
     standing = "certified" if summary["certified"] else "uncertified"
     yield _element("p", summary["verdict"], f"verdict {standing}")
-    if summary["quantities"]:
-        yield _table(tables.quantities(summary), "answer")
+    if (single := tables.quantities(summary))[1:]:
+        yield _table(single, "answer")
+    for name in summary.get("couplings", ()):
+        caption, matrix = tables.coupling(summary, name)
+        yield _element("p", f"{caption}.", "caption")
+        yield _table(matrix, "matrix")
     if summary["boundaries"]:
         yield _table(tables.boundaries(summary), "answer")
         yield _element("p", _ON_BOUNDARIES, "aside")
@@ -84,7 +86,7 @@ def _answer(summary: Record) -> Iterator[str]:
 def _model(summary: Record) -> Iterator[str]:
     model = summary["model"]
     yield _element("h2", "Model")
-    yield _element("p", _EQUATION)
+    yield _element("p", _equation(model))
     facts = [["file", _file(file)] for file in model["files"]] or [["benchmark", model["name"]]]
     facts += [["first mesh", tables.mesh(model)], ["extent", tables.extent(model)]]
     yield _table(facts + [["note", note] for note in model["mesh"]["notes"]], "facts", False)
@@ -93,12 +95,23 @@ def _model(summary: Record) -> Iterator[str]:
             yield _table(table)
 
 
+def _equation(model: Record) -> str:
+    words = model["words"]
+    terms = "conductivity A and the source f"
+    if model["physics"]:
+        terms = "{u} u, the {A} A, the {c} c and the {f} f".format(**words)
+    return (
+        f"The equation is -div(A grad u) + c u = f, with the {terms}. Where c or f is not listed, "
+        f"it is zero. The {words['flux']} is -A grad u."
+    )
+
+
 def _file(file: Record) -> str:
     return file["path"] + (f" (SHA-256 {file['sha256'][:12]}…)" if file["sha256"] else "")
 
 
 def _convergence(summary: Record, history: Sequence[Record]) -> Iterator[str]:
-    names = list(summary["quantities"])
+    names = tables.leading_names(summary["quantities"], summary.get("couplings", {}))
     yield _element("h2", "Convergence")
     yield _element(
         "p",

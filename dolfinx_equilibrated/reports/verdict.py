@@ -7,6 +7,7 @@ from dolfinx_equilibrated.core.names import listed, quoted
 from dolfinx_equilibrated.estimation import UnboundedError
 from dolfinx_equilibrated.problemfiles.settings import METHODS
 from dolfinx_equilibrated.quantities import Quantity
+from dolfinx_equilibrated.quantities.compound import Coupling
 from dolfinx_equilibrated.results import digits
 from dolfinx_equilibrated.results.files import Record
 from dolfinx_equilibrated.results.parts import Group
@@ -16,7 +17,14 @@ _STOPS = {
     "max_steps": "it stopped at the limit on steps",
     "resolution": "round-off keeps the error from falling further",
     "zero": "a quantity cannot be told from zero",
-    "infinite": "a flow is infinite",
+    "infinite": "a quantity has no finite value",
+}
+ON_BOUNDARY_VALUES = (
+    "The least, mean and greatest values are the computed solution's, and are not certified."
+)
+_BASES = {
+    "proved": "it covers the mesh, the solver, round-off and the integration of the data",
+    "sampled": "it covers the mesh, the solver and round-off, provided that sampling saw the data",
 }
 # A flow is worth a word of advice if its half-width is above this share of its value...
 _LOOSE = 0.1
@@ -29,21 +37,26 @@ def method(settings: Mapping[str, object]) -> str:
     return f"{METHODS[str(settings['method'])]}({settings['degree']})"
 
 
-def goal(settings: Record, quantities: Mapping[str, Quantity]) -> str:
+def goal(settings: Record, quantities: Mapping[str, Quantity], units: Mapping[str, str]) -> str:
     """Say what the run works toward."""
 
-    def tolerance(rtol: float | None, atol: float | None, whole: str = "") -> str:
-        limits = [f"{100 * rtol:g}%{whole}" if rtol else "", f"{atol:g}" if atol else ""]
+    def tolerance(rtol: float | None, atol: float | None, whole: str = "", unit: str = "") -> str:
+        limits = [
+            f"{100 * rtol:g}%{whole}" if rtol else "",
+            f"{atol:g} {unit}".strip() if atol else "",
+        ]
         return " or ".join(filter(None, limits))
 
     overall = settings["rtol"], settings["atol"]
     if not quantities:
         return f"an error of at most {tolerance(*overall, ' of the solution')}, in the energy norm"
-    own = {name: (q.rtol, q.atol) for name, q in quantities.items()}
-    return ", ".join(
-        f"{name} to within {tolerance(*(pair if any(pair) else overall))}"
-        for name, pair in own.items()
-    )
+    by_tolerance: dict[str, dict[str, None]] = {}
+    for name, quantity in quantities.items():
+        rtol, atol = (quantity.rtol, quantity.atol) if quantity.rtol or quantity.atol else overall
+        words = tolerance(rtol, atol, unit=units[name].replace("°C", "K"))
+        whole = name.partition("[")[0] if isinstance(quantity, Coupling) else name
+        by_tolerance.setdefault(words, {})[whole] = None
+    return "; ".join(f"{', '.join(names)} to within {w}" for w, names in by_tolerance.items())
 
 
 def headline(summary: Record) -> str:
@@ -64,7 +77,7 @@ def headline(summary: Record) -> str:
     certified = [name for name, entry in quantities.items() if entry["guaranteed"]]
     if not certified:
         return f"Tolerance met with {unknowns}, but by estimates that are not certified."
-    which = "each quantity" if summary["certified"] else listed(certified)
+    which = "each quantity" if summary["certified"] else "each quantity that is not estimated"
     return f"Certified with {unknowns}: for {which}, the exact value is in the interval shown."
 
 
@@ -83,6 +96,14 @@ def on_unbounded(error: UnboundedError, boundaries: Sequence[Group]) -> str:
     )
 
 
+def coverage(summary: Record) -> Iterator[str]:
+    """Say what a guarantee covers, for each basis that the results have."""
+    entries = [*summary["quantities"].values(), *summary["boundaries"]]
+    bases = {summary["basis"], *(entry["basis"] for entry in entries)}
+    for basis in filter(bases.__contains__, _BASES):
+        yield f"Where a guarantee is {basis}, {_BASES[basis]}. It takes the model as given."
+
+
 def reservations(summary: Record) -> Iterator[str]:
     """Say what the intervals leave out, and why some are only estimates."""
     if summary["model"]["mesh"]["order"] > 1:
@@ -95,24 +116,33 @@ def reservations(summary: Record) -> Iterator[str]:
     entries = [*summary["quantities"].items(), *((b["name"], b) for b in summary["boundaries"])]
     by_reason: dict[str, dict[str, None]] = {}
     for name, entry in entries:
-        if not entry["guaranteed"]:
+        if end := entry.get("guaranteed_end"):
+            yield f"Only the {end} end is certified for {quoted(name)}, since {entry['reason']}."
+        elif not entry["finite"]:
+            yield f"{quoted(name)} has no finite value. {_sentence(entry['reason'])}"
+        elif not entry["guaranteed"]:
             by_reason.setdefault(entry["reason"], {})[name] = None
     for reason, names in by_reason.items():
-        yield f"Only estimated for {listed(names)}, since {reason}."
+        yield f"Not certified, but only estimated for {listed(names)}, since {reason}."
+
+
+def _sentence(clause: str) -> str:
+    return f"{clause[:1].upper()}{clause[1:].rstrip('.')}."
 
 
 def assumptions(model: Record) -> list[str]:
     """Say what a certified interval takes for granted."""
     cells = "curved cells" if model["mesh"]["order"] > 1 else "straight cells"
+    depth = "metre" if model["physics"] else "unit"
     return [
         "A certified interval holds the value that the exact solution of the model has. It covers "
         "the errors of the mesh, of the linear solver and of round-off.",
         "It does not cover errors in the model: its materials, sources and boundary conditions "
         f"are taken as given, and its shape is that of the first mesh, with {cells}.",
-        "Formulas are known by their values at sample points, so a feature that is far smaller "
-        "than the cells of every mesh can be missed.",
-        "Numbers are in the units of the input."
-        + " In 2D, a flow is for each unit of depth." * (model["mesh"]["dimension"] == 2),
+        "Where its basis is proved, the data are enclosed between their sample points. Where it is "
+        "sampled, a feature that is far smaller than the cells of every mesh can be missed.",
+        f"Numbers are in {'SI units' if model['physics'] else 'the units of the input'}."
+        + f" In 2D, a flow is for each {depth} of depth." * (model["mesh"]["dimension"] == 2),
     ]
 
 

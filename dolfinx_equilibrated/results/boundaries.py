@@ -3,13 +3,19 @@
 from collections.abc import Mapping
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_equilibrated.adaptivity import Step
-from dolfinx_equilibrated.problem import Problem
+from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.estimation.approximation import approximation_in
+from dolfinx_equilibrated.methods.polynomials import owned_values
+from dolfinx_equilibrated.problem import Problem, regions
 from dolfinx_equilibrated.problemfiles.formulas import Formula
 from dolfinx_equilibrated.quantities import Flow
 from dolfinx_equilibrated.quantities.bounding import intervals_of
+from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.results.cellwise import Field
 from dolfinx_equilibrated.results.files import Record
 from dolfinx_equilibrated.results.history import interval_record
@@ -21,10 +27,10 @@ def boundary_results(job: Job, step: Step, parts: Parts, u: Field) -> list[Recor
     """Return the `boundaries` of `summary.json`. Collective."""
     if not job.boundaries:
         return []
-    flows = {group.name: Flow(group.tags) for group in job.boundaries}
-    intervals = list(
-        map(interval_record, intervals_of(step.problem, step.solution, flows).values())
-    )
+    intervals = list(map(interval_record, _flows(job, step)))
+    # The size of a function that has the estimated error's energy on a cell.
+    conductance = approximation_in(step.problem, step.solution, None).operator.conductance
+    errors = owned_values(step.estimate.indicators) / np.sqrt(conductance)
     values = np.array([interval.pop("value") for interval in intervals])
     if _flows_must_balance(job, parts):
         balance = sum(step.estimate.net_flux(group.tags) for group in job.boundaries)
@@ -32,9 +38,21 @@ def boundary_results(job: Job, step: Step, parts: Parts, u: Field) -> list[Recor
     return [
         {"name": group.name, "tag": group.number, "outward_flux": float(value)}
         | interval
-        | _values_on(job.problem, group, parts, u)
+        | _values_on(job.problem, group, parts, u, errors)
         for group, value, interval in zip(job.boundaries, values, intervals, strict=True)
     ]
+
+
+def _flows(job: Job, step: Step) -> list[Interval]:
+    """Bound the flow through each boundary, unless it is among the quantities."""
+    known = {
+        frozenset(regions.listed(quantity.tags)): step.intervals[name]
+        for name, quantity in job.quantities.items()
+        if isinstance(quantity, Flow) and step.intervals
+    }
+    wanted = {g.name: Flow(g.tags) for g in job.boundaries if frozenset(g.tags) not in known}
+    found = intervals_of(step.problem, step.solution, wanted) if wanted else {}
+    return [found.get(g.name) or known[frozenset(g.tags)] for g in job.boundaries]
 
 
 def _flows_must_balance(job: Job, parts: Parts) -> bool:
@@ -54,9 +72,12 @@ def _balanced(values: np.ndarray, intervals: list[Record], balance: float) -> np
     return values + room * min(shortfall / room.sum(), 1.0) if room.any() else values
 
 
-def _values_on(problem: Problem, group: Group, parts: Parts, u: Field) -> Record:
-    """Return the least, mean and greatest u on a group."""
+def _values_on(
+    problem: Problem, group: Group, parts: Parts, u: Field, errors: np.ndarray
+) -> Record:
+    """Return the least, mean and greatest u on a group, and an estimate of their error."""
     sizes, rows = [], []
+    error = 0.0
     for tag in group.tags:
         facets, given = parts.facets_of([tag]), _dirichlet_datum(problem, tag)
         sizes.append(parts.measure(facets))
@@ -65,12 +86,19 @@ def _values_on(problem: Problem, group: Group, parts: Parts, u: Field) -> Record
             rows.append([float(given)] * 3)
             continue
         function = partial(_evaluated, given, parts) if isinstance(given, Formula) else u.at
+        if not isinstance(given, Formula):
+            error = max(error, errors[facets.cells].max(initial=0.0))
         degree = u.element.degree + isinstance(given, Formula)
         (least,), (greatest,) = parts.extremes(facets, function, degree)
         rows.append([least, parts.integral(facets, function, degree)[0] / sizes[-1], greatest])
     lows, means, highs = np.transpose(rows)
     mean = means[0] + (means - means[0]) @ sizes / sum(sizes)
-    return {"least": float(lows.min()), "mean": float(mean), "greatest": float(highs.max())}
+    return {
+        "least": float(lows.min()),
+        "mean": float(mean),
+        "greatest": float(highs.max()),
+        "estimated_error": float(total(parts.comm, error, MPI.MAX)),
+    }
 
 
 def _evaluated(formula: Formula, parts: Parts, points: np.ndarray, cells: np.ndarray) -> np.ndarray:

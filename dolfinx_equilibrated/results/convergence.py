@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MAX_QUANTITIES = 12  # More would be too small to read.
 _CURVES: dict[str, dict[str, Any]] = {
     "eta": {"label": "estimate η", "color": "tab:blue", "marker": "o", "markersize": 3},
     "error": {"label": "true error", "color": "black", "marker": "s", "markersize": 3},
@@ -67,9 +66,10 @@ def plot_convergence(
     save_figure(path, draw, (6.0, 4.5), comm, overwrite)
 
 
-def plot_intervals(path: PathLike, history: Sequence[Row], comm: MPI.Comm) -> None:
-    """Plot the intervals of the last row's quantities, and beside them their half-widths."""
-    names = list(history[-1]["quantities"])[:_MAX_QUANTITIES]
+def plot_intervals(
+    path: PathLike, history: Sequence[Row], names: Sequence[str], comm: MPI.Comm
+) -> None:
+    """Plot the intervals of some quantities, and beside them their half-widths."""
     sizes = [row["num_dofs"] for row in history]
 
     def draw(figure: "Figure") -> None:
@@ -77,12 +77,13 @@ def plot_intervals(path: PathLike, history: Sequence[Row], comm: MPI.Comm) -> No
         grid = figure.subplots(len(names), 2, sharex=True, squeeze=False)
         for number, (name, (ends, widths)) in enumerate(zip(names, grid, strict=True), 1):
             rows = [row for row in history if name in row.get("quantities", ())]
+            rows = [row for row in rows if row["quantities"][name].get("finite", True)]
             dofs = np.array([row["num_dofs"] for row in rows])
             value, lower, upper = (
                 np.array([row["quantities"][name][key] for row in rows])
                 for key in ("value", "lower", "upper")
             )
-            estimated = "" if rows[-1]["quantities"][name]["guaranteed"] else ", not certified"
+            estimated = "" if history[-1]["quantities"][name]["guaranteed"] else ", not certified"
             ends.set(title=label(name, number) + estimated, xscale="log")
             ends.fill_between(dofs, lower, upper, alpha=0.15)
             ends.errorbar(dofs, value, np.abs([value - lower, upper - value]), fmt=".", capsize=3)

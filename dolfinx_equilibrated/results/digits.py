@@ -28,12 +28,17 @@ def interval(value: float, lower: float, upper: float) -> str:
     return f"{_written(shown, is_plain)} ± {_written(reach, is_plain and reach >= _LEAST_PLAIN)}"
 
 
-def within(value: float, spread: float) -> str:
-    """Return a value to about a thousandth of the range `spread` that such values have."""
+def within(value: float, spread: float, error: float = 0.0) -> str:
+    """Return a value to about a thousandth of the range `spread` that such values have.
+
+    It has no digit whose unit is below `error`.
+    """
     if not spread:
         return f"{value + 0.0:.{_MOST_DIGITS}g}"
     exact = Decimal(value)
     place = max(Decimal(spread).adjusted() - 3, exact.adjusted() + 1 - _MOST_DIGITS)
+    if error:
+        place = max(place, Decimal(error).adjusted() + 1)
     shown = exact.quantize(Decimal(1).scaleb(place))
     return _written(shown, Decimal(spread).adjusted() in _PLAIN_EXPONENTS or place > -_MOST_DIGITS)
 

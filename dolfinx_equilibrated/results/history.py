@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_equilibrated.adaptivity import Step
+from dolfinx_equilibrated.quantities.extremes import ExtremeValue
 from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.results.files import PathLike, Record, write_csv, write_json
 
@@ -25,14 +26,12 @@ def history_row(step: Step, **extra: float | None) -> dict[str, Any]:
     Returns:
         `step`, `num_cells`, `num_dofs`, `energy_norm`, `eta`, `eta_sigma`, `eta_rho`,
         `oscillation`, `lower` and `upper` (None if the step has no bounds), and `extra`. If the
-        step has intervals, `quantities` has their `value`, `lower`, `upper`, `guaranteed` and
-        `finite`.
+        step has intervals, `quantities` has their `value`, `lower`, `upper`, `guaranteed`,
+        `finite` and `basis`.
     """
     topology = step.problem.mesh.topology
     estimated = ("energy_norm", "eta", "eta_sigma", "eta_rho", "oscillation")
-    intervals = {name: interval_record(entry) for name, entry in (step.intervals or {}).items()}
-    for record in intervals.values():
-        del record["reason"]
+    intervals = {name: _ends(entry) for name, entry in (step.intervals or {}).items()}
     return {
         "step": int(step.index),
         "num_cells": int(topology.index_map(topology.dim).size_global),
@@ -47,9 +46,16 @@ def history_row(step: Step, **extra: float | None) -> dict[str, Any]:
 
 def interval_record(interval: Interval) -> Record:
     """Return an interval's numbers, and whether it is guaranteed or else why not."""
+    record = _ends(interval) | {"reason": interval.reason}
+    if isinstance(interval, ExtremeValue):
+        record |= {"at": list(interval.at), "guaranteed_end": interval.guaranteed_end}
+    return record
+
+
+def _ends(interval: Interval) -> Record:
     numbers = {name: float(getattr(interval, name)) for name in ("value", "lower", "upper")}
     flags = {name: bool(getattr(interval, name)) for name in ("guaranteed", "finite")}
-    return numbers | flags | {"reason": interval.reason}
+    return numbers | flags | {"basis": interval.basis}
 
 
 def write_history(

@@ -15,6 +15,7 @@ from dolfinx_equilibrated.core.names import quoted, suggestion
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.problemfiles.groups import Groups
+from dolfinx_equilibrated.problemfiles.presentation import Presentation
 from dolfinx_equilibrated.problemfiles.read import read_problem_file
 from dolfinx_equilibrated.quantities import Quantity
 from dolfinx_equilibrated.results.files import Record
@@ -43,6 +44,9 @@ class Job:
         notes: What was done to the mesh when it was read.
         files: The problem file and the mesh's files.
         true_error: A function of the solution, if the exact one is known.
+        presentation: How to show the results.
+        units: Each quantity's unit.
+        matrices: The boundaries of each coupling.
     """
 
     name: str
@@ -57,6 +61,9 @@ class Job:
     notes: Sequence[str] = ()
     files: Sequence[Path] = ()
     true_error: Callable[[fem.Function], float] | None = None
+    presentation: Presentation = field(default_factory=Presentation)
+    units: Mapping[str, str] = field(default_factory=dict)
+    matrices: Mapping[str, list[str]] = field(default_factory=dict)
 
     @property
     def default_output(self) -> Path:
@@ -85,6 +92,9 @@ def from_file(source: str, comm: MPI.Comm) -> Job:
         file.descriptions,
         file.notes,
         (path, *file.mesh_files),
+        presentation=file.presentation,
+        units=file.units,
+        matrices=file.matrices,
     )
 
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from dolfinx_equilibrated.core.parallel import together
 from dolfinx_equilibrated.problem.fields import FIELDS
+from dolfinx_equilibrated.problemfiles.physics import Physics
+from dolfinx_equilibrated.problemfiles.values import Resistance
 from dolfinx_equilibrated.results.files import Record
 from dolfinx_equilibrated.results.jobs import Job
 from dolfinx_equilibrated.results.parts import Parts
@@ -24,8 +26,15 @@ def describe(job: Job, version: str) -> Record:
     with together(parts.comm):
         files = [_file(path) for path in job.files if parts.comm.rank == 0]
     is_benchmark = job.true_error is not None
+    shown = job.presentation
     return {
         "name": job.name,
+        "title": shown.title or job.name,
+        "author": shown.author,
+        "notes": shown.notes,
+        "physics": shown.physics.name,
+        "words": shown.physics.words,
+        "units": shown.physics.units_in(parts.dim),
         "files": files,
         "mesh": {
             "dimension": parts.dim,
@@ -68,22 +77,49 @@ def _conditions(job: Job, parts: Parts) -> Iterator[Record]:
     for group in named:
         data = {key: table.get(group.name) for key, table in tables.items()}
         size = parts.measure(parts.facets_of(group.tags))
-        yield {"name": group.name, "size": size, "condition": _equation(data)}
+        yield {
+            "name": group.name,
+            "size": size,
+            "condition": _condition(data, job.presentation.physics),
+        }
     rest = parts.facets_of([tag for group in named for tag in group.tags], invert=True)
     if parts.comm.allreduce(len(rest)):
-        data = {key: getattr(job.problem, key) for key in _ON_FACETS if key not in tables}
+        plain = [key for key in _ON_FACETS if key not in tables]
+        data = {key: job.stated.get(key, getattr(job.problem, key)) for key in plain}
         name = "any other boundary" if named else "boundary"
-        yield {"name": name, "size": parts.measure(rest), "condition": _equation(data)}
+        yield {
+            "name": name,
+            "size": parts.measure(rest),
+            "condition": _condition(data, job.presentation.physics),
+        }
+
+
+def _condition(data: Record, physics: Physics) -> str:
+    """A condition in the field's words, with its numbers as they were entered."""
+    if physics.name is None:
+        return _equation(data)
+    words, units = physics.words, physics.units
+    if data.get("dirichlet") is not None:
+        return f"{words['u']} = {_text(data['dirichlet'])} {units['u']}"
+    terms = []
+    if (robin := data.get("robin")) is not None:
+        key = "resistance" if isinstance(robin, Resistance) else "coefficient"
+        given = getattr(robin, key, robin[0])
+        terms.append(f"{key} {_text(given)} {units[key]} to {_text(robin[1])} {units['u']}")
+    if data.get("neumann"):
+        terms.append(f"outward {words['flux']} = {_text(data['neumann'])} {units['flux']}")
+    return ", and ".join(terms) or f"no {words['flux']}"
 
 
 def _equation(data: Record) -> str:
     if data.get("dirichlet") is not None:
         return f"u = {_text(data['dirichlet'])}"
     terms = []
-    if data.get("robin") is not None:
+    if isinstance(data.get("robin"), Resistance):
+        terms.append(f"(u - {_factor(data['robin'][1])}) / {_factor(data['robin'].resistance)}")
+    elif data.get("robin") is not None:
         coefficient, value = data["robin"]
-        factor = _factor(coefficient) if callable(coefficient) else f"{coefficient:.6g}"
-        terms.append(f"{factor} (u - {_factor(value)})")
+        terms.append(f"{_factor(coefficient)} (u - {_factor(value)})")
     if data.get("neumann"):
         terms.append(_factor(data["neumann"]) if terms else _text(data["neumann"]))
     return f"outward flux = {' + '.join(terms)}" if terms else "no flux"

@@ -1,5 +1,7 @@
 """The answer of a run, as `summary.json` holds it. The terminal and the report both show this."""
 
+from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 from mpi4py import MPI
@@ -10,6 +12,8 @@ from dolfinx_equilibrated.adaptivity import Step
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.estimation.approximation import approximation_in, round_off
 from dolfinx_equilibrated.estimation.misfit import norm
+from dolfinx_equilibrated.problemfiles.quantities import entry_name
+from dolfinx_equilibrated.quantities.interval import weakest
 from dolfinx_equilibrated.results.boundaries import boundary_results
 from dolfinx_equilibrated.results.cellwise import Field
 from dolfinx_equilibrated.results.files import Record, write_csv, write_json
@@ -20,8 +24,9 @@ from dolfinx_equilibrated.results.parts import Parts
 _VERSION = 1
 _FLUX_COLUMNS = (
     "name", "tag", "outward_flux", "lower", "upper", "guaranteed", "least", "mean", "greatest",
-    "finite",
+    "finite", "basis",
 )  # fmt: skip
+_ENTRY_COLUMNS = ("value", "lower", "upper", "guaranteed", "basis", "unit")
 # Values that differ by less than this share of their size differ by round-off.
 _SAME_VALUE = 1e-13
 # An error below this many times that of the solution's last digits is round-off.
@@ -39,18 +44,24 @@ def summarise(job: Job, step: Step, parts: Parts, row: Record, settings: Record)
     if bounds is None:
         reason = "unbounded"
     quantities = {
-        name: interval_record(interval) | {"description": job.descriptions[name]}
+        name: interval_record(interval)
+        | {"description": job.descriptions[name], "unit": job.units[name]}
         for name, interval in (step.intervals or {}).items()
     }
     converged = reason in ("tolerance", "constant")
+    energy_basis = bounds.basis if bounds else "estimated"
+    bases = [interval.basis for interval in (step.intervals or {}).values()]
     return {
         "version": _VERSION,
         "converged": converged,
         "certified": converged and all(entry["guaranteed"] for entry in quantities.values()),
+        "basis": weakest(bases) if bases else energy_basis,
         "reason": reason,
         "settings": settings,
         **row,
         "quantities": quantities,
+        "couplings": dict(job.matrices),
+        "energy_basis": energy_basis,
         "parts": {name: float(value) for name, value in (bounds.parts if bounds else {}).items()},
         "solution": {"least": least, "greatest": greatest, "constant": bool(is_constant)},
         "boundaries": boundary_results(job, step, parts, u),
@@ -64,8 +75,18 @@ def _is_exact(step: Step) -> bool:
     return step.bounds is not None and step.bounds.upper <= _NO_ERROR * noise
 
 
+def _couplings(summary: Record) -> Iterator[list[object]]:
+    yield ["name", "through", "raised", *_ENTRY_COLUMNS]
+    for name, boundaries in summary["couplings"].items():
+        for pair in product(boundaries, repeat=2):
+            entry = summary["quantities"][entry_name(name, *pair)]
+            yield [name, *pair, *(entry[column] for column in _ENTRY_COLUMNS)]
+
+
 def write_summary(folder: Path, summary: Record, comm: MPI.Comm) -> None:
-    """Write `fluxes.csv`, and then `summary.json`."""
+    """Write the tables, and then `summary.json`."""
     rows = [[boundary[name] for name in _FLUX_COLUMNS] for boundary in summary["boundaries"]]
     write_csv(folder / "fluxes.csv", [_FLUX_COLUMNS, *rows], comm, overwrite=False)
+    if summary["couplings"]:
+        write_csv(folder / "couplings.csv", _couplings(summary), comm, overwrite=False)
     write_json(folder / "summary.json", summary, comm, overwrite=False)
