@@ -1,4 +1,4 @@
-"""Formulas in x, y and z as NumPy callables.
+"""Formulas in x, y and z as expressions.
 
 Python's parser supplies the grammar, but nothing is compiled or run: the tree is translated node by
 node, and a node that the tables below do not list is refused.
@@ -7,95 +7,105 @@ node, and a node that the tables below do not list is refused.
 import ast
 import re
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
+from functools import reduce
 
 import numpy as np
 
 from dolfinx_equilibrated.core.names import quoted, suggestion
+from dolfinx_equilibrated.data.expression import (
+    Expression,
+    Operand,
+    apply,
+    as_expression,
+    coordinate,
+)
+from dolfinx_equilibrated.data.table import Table
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 MAX_EXPONENT = 100
 
-_Term = Callable[[Any], Any]
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    if np.any(np.abs(exponent) > MAX_EXPONENT):
-        raise ValueError(f"an exponent is outside the limits of -{MAX_EXPONENT} to {MAX_EXPONENT}")
-    return np.power(base, exponent)
-
-
-def _comparison(compare: np.ufunc) -> Callable[..., Any]:
-    # An undefined operand must not pass for "false".
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
-
-
-def _where(condition: Any, yes: Any, no: Any) -> Any:
-    return np.where(np.isnan(condition), np.nan, np.where(condition, yes, no))
-
-
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _AXES = ("x", "y", "z")
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.UAdd: np.positive,
-    ast.USub: np.negative,
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: _power,
-    ast.Lt: _comparison(np.less),
-    ast.LtE: _comparison(np.less_equal),
-    ast.Gt: _comparison(np.greater),
-    ast.GtE: _comparison(np.greater_equal),
+_OPERATORS: dict[type, str] = {
+    ast.UAdd: "positive",
+    ast.USub: "negative",
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
 }
-_NUMPY_NAMES = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign floor ceil"
-# Each function, and how many arguments it takes.
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **{name: (getattr(np, name), 1) for name in _NUMPY_NAMES.split()},
-    "atan2": (np.atan2, 2),
-    "hypot": (np.hypot, 2),
-    "mod": (np.mod, 2),
-    "min": (np.minimum, 2),
-    "max": (np.maximum, 2),
-    "where": (_where, 3),
+_PLAIN = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign floor ceil"
+# Each function's operation, and how many arguments it takes.
+_FUNCTIONS = {
+    **{name: (name, 1) for name in _PLAIN.split()},
+    **{name: (name, 2) for name in ("atan2", "hypot", "mod")},
+    "min": ("minimum", 2),
+    "max": ("maximum", 2),
+    "where": ("where", 3),
 }
+#: The names that mean the same in every formula.
+RESERVED = frozenset([*_AXES, *_CONSTANTS, *_FUNCTIONS])
 
 
 class Formula:
     """A formula that can be called with points of shape (3, n).
 
+    Args:
+        text: The formula.
+        names: What further names stand for: numbers, Constants, expressions, or tables, which are
+            used as functions. Letter case is ignored.
+
     Attributes:
         text: The formula as given.
+        expression: Its tree.
         axes: Those of "x", "y" and "z" that it uses.
+        used: Those of the further names that it uses, in lower case.
     """
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, names: Mapping[str, "Operand | Table"] | None = None) -> None:
         self.text = text
         self.axes: set[str] = set()
+        self.used: set[str] = set()
+        named = {name.lower(): value for name, value in (names or {}).items()}
+        self._tables = {name: value for name, value in named.items() if isinstance(value, Table)}
+        self._values = {n: as_expression(v) for n, v in named.items() if not isinstance(v, Table)}
+        self._exponents: list[Expression] = []
+        self._lookups: list[tuple[Table, Expression]] = []
         try:
-            tree = _parse(text)
-            self._term = self._translate(tree, depth=0)
+            self.expression = self._translate(_parse(text), depth=0)
         except ValueError as error:
             raise ValueError(f"The formula {quoted(text)} {error}") from None
-        self._structure = ast.dump(tree)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Formula) and self._structure == other._structure
+        return isinstance(other, Formula) and self.expression is other.expression
 
     def __hash__(self) -> int:
-        return hash(self._structure)
+        return hash(self.expression)
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, **variables: float | np.ndarray) -> np.ndarray:
         """Return a finite value for each point, or raise a ValueError."""
-        try:
-            with np.errstate(all="ignore"):  # `where` evaluates the branch that it drops, too.
-                values = np.broadcast_to(self._term(x), x.shape[1]).astype(np.float64)
-        except ValueError as error:
-            raise ValueError(f"In the formula {quoted(self.text)}, {error}.") from None
+        values = self.expression(x, **variables)
+        if values.dtype == object:  # It is being traced.
+            return values
+        if any(np.any(np.abs(e(x, **variables)) > MAX_EXPONENT) for e in self._exponents):
+            raise ValueError(
+                f"In the formula {quoted(self.text)}, an exponent is outside the limits of "
+                f"-{MAX_EXPONENT} to {MAX_EXPONENT}."
+            )
         if not (finite := np.isfinite(values)).all():
+            for table, argument in self._lookups:
+                arguments = argument(x, **variables)[~finite]
+                try:
+                    table(arguments[np.isfinite(arguments)])
+                except ValueError as error:
+                    raise ValueError(f"In the formula {quoted(self.text)}, {error}") from None
             point = ", ".join(
                 f"{a} = {x[_AXES.index(a), finite.argmin()]:g}" for a in sorted(self.axes)
             )
@@ -105,36 +115,44 @@ class Formula:
             )
         return values
 
-    def _translate(self, node: ast.expr, depth: int) -> _Term:
+    def _translate(self, node: ast.expr, depth: int) -> Expression:
         if depth > MAX_DEPTH:
             raise _too_deep()
 
-        def apply(function: Callable[..., Any], *operands: ast.expr) -> _Term:
-            terms = [self._translate(operand, depth + 1) for operand in operands]
-            return lambda x: function(*(term(x) for term in terms))
+        def inner(*operands: ast.expr) -> list[Expression]:
+            return [self._translate(operand, depth + 1) for operand in operands]
 
         match node:
             case ast.Constant(int() | float() as value):
-                number = float(str(value))  # Too large an integer becomes inf, as a float does.
-                return lambda x: number
-            case ast.Name(name) if name in _CONSTANTS:
-                return lambda x: _CONSTANTS[name]
-            case ast.Name(name) if name in _AXES:
-                self.axes.add(name)
-                return lambda x: x[_AXES.index(name)]
-            case ast.Name(name) if name in _FUNCTIONS:
-                raise ValueError(f"has {name} without an argument. Write {name}(...).")
+                # Too large an integer becomes inf, as a float does.
+                return as_expression(float(str(value)))
             case ast.Name(name):
-                hint = suggestion(name, [*_AXES, *_CONSTANTS])
-                raise ValueError(f"has the unknown name {quoted(name)}. {hint}")
+                return self._named(name)
             case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
-                return apply(_OPERATORS[type(operator)], operand)
+                return apply(_OPERATORS[type(operator)], *inner(operand))
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                return apply(_OPERATORS[type(operator)], left, right)
+                operands = inner(left, right)
+                self._exponents += operands[1:] * isinstance(operator, ast.Pow)
+                return apply(_OPERATORS[type(operator)], *operands)
             case ast.Compare(left, chain, others) if all(type(c) in _OPERATORS for c in chain):
-                return apply(_chained([_OPERATORS[type(c)] for c in chain]), left, *others)
-            case ast.Call(ast.Name(name), arguments, []) if name not in (*_AXES, *_CONSTANTS):
-                return apply(_function(name, len(arguments)), *arguments)
+                # As in mathematics, a < b < c is 1 if both hold.
+                operands = inner(left, *others)
+                pairs = zip(chain, operands, operands[1:], strict=False)
+                return reduce(
+                    Expression.__mul__, (apply(_OPERATORS[type(c)], *p) for c, *p in pairs)
+                )
+            case ast.Call(ast.Name(name), arguments, []) if name not in (
+                *_AXES,
+                *_CONSTANTS,
+                *self._values,
+            ):
+                operation = self._operation(name, len(arguments))
+                operands = inner(*arguments)
+                if operation != "table":
+                    return apply(operation, *operands)
+                self.used.add(name)
+                self._lookups.append((self._tables[name], operands[0]))
+                return self._tables[name](operands[0])
             case ast.Tuple():
                 raise ValueError("has a stray comma. Write decimals with a point, as in 0.5.")
             case ast.Call(_, _, []) if not isinstance(node.func, ast.Attribute):
@@ -144,18 +162,43 @@ class Formula:
             "and plain functions such as sin(x)."
         )
 
+    def _named(self, name: str) -> Expression:
+        if name in _CONSTANTS:
+            return as_expression(_CONSTANTS[name])
+        if name in _AXES:
+            self.axes.add(name)
+            return coordinate(_AXES.index(name))
+        if name in self._values:
+            self.used.add(name)
+            return self._values[name]
+        if name in _FUNCTIONS or name in self._tables:
+            raise ValueError(f"has {name} without an argument. Write {name}(...).")
+        hint = suggestion(name, [*_AXES, *_CONSTANTS, *self._values])
+        raise ValueError(f"has the unknown name {quoted(name)}. {hint}")
+
+    def _operation(self, name: str, num_arguments: int) -> str:
+        functions = dict.fromkeys(self._tables, ("table", 1)) | _FUNCTIONS
+        if name not in functions:
+            hint = suggestion({"ln": "log"}.get(name, name), functions)
+            raise ValueError(f"has the unknown function {quoted(name)}. {hint}")
+        operation, expected = functions[name]
+        if num_arguments != expected:
+            raise ValueError(f"gives {name} {num_arguments} arguments, but it takes {expected}.")
+        return operation
+
 
 def _parse(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise ValueError(f"is longer than the limit of {MAX_LENGTH} characters. Shorten it.")
     text = " ".join(text.split())
-    if stray := re.search(r"[^A-Za-z0-9 .,+\-*/^()<>=]", text):
+    if stray := re.search(r"[^A-Za-z0-9_ .,+\-*/^()<>=]", text):
         raise ValueError(
             f"has the character {stray[0]!r} (U+{ord(stray[0]):04X}), which is not allowed. "
             "Use letters, digits, round brackets and + - * / ^ < > = . ,"
         )
     try:
-        if re.search(r"\b0[box]", text, re.IGNORECASE):  # Python would read 0x1 as a number.
+        # Python would read 0x1 and 1_0 as numbers.
+        if re.search(r"\b(0[box]|\d[\d.e]*_)", text, re.IGNORECASE):
             raise SyntaxError
         with warnings.catch_warnings(action="ignore"):
             return ast.parse(text.lower().replace("^", "**"), mode="eval").body
@@ -171,25 +214,3 @@ def _parse(text: str) -> ast.expr:
 
 def _too_deep() -> ValueError:
     return ValueError(f"nests deeper than the limit of {MAX_DEPTH} operations. Simplify it.")
-
-
-def _function(name: str, num_arguments: int) -> Callable[..., Any]:
-    if name not in _FUNCTIONS:
-        hint = suggestion({"ln": "log"}.get(name, name), _FUNCTIONS)
-        raise ValueError(f"has the unknown function {quoted(name)}. {hint}")
-    function, expected = _FUNCTIONS[name]
-    if num_arguments != expected:
-        raise ValueError(f"gives {name} {num_arguments} arguments, but it takes {expected}.")
-    return function
-
-
-def _chained(comparisons: list[Callable[..., Any]]) -> Callable[..., Any]:
-    """Read a < b < c as mathematics does: 1 if both hold, else 0."""
-
-    def holds(*operands: Any) -> Any:
-        result = 1.0
-        for i, compare in enumerate(comparisons):
-            result = result * compare(operands[i], operands[i + 1])
-        return result
-
-    return holds

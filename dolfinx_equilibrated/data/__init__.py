@@ -1,0 +1,1 @@
+"""Data as trees of operations, whatever form the user gave them in."""
