@@ -1,13 +1,19 @@
-"""What the adaptive demos share: their options, their table and their files."""
+"""What the adaptive demos share: their options, the paper's loop, their table and their files."""
 
 import argparse
+from itertools import count
 from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx
+from dolfinx.fem.petsc import LinearProblem
+
 import dolfinx_equilibrated as deq
 
 COMM = MPI.COMM_WORLD
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "ksp_error_if_not_converged": True}
+PREFIX = {} if dolfinx.__version__.startswith("0.9.") else {"petsc_options_prefix": "demo_"}
 
 
 def options(description, rtol):
@@ -18,6 +24,20 @@ def options(description, rtol):
     parser.add_argument("--rtol", type=float, default=rtol, help=f"relative error ({rtol})")
     parser.add_argument("--output", type=Path, default=Path("results"), help="folder (results)")
     return parser
+
+
+def solve_estimate_mark_refine(problem, method, theta=0.25, max_dofs=500_000):
+    """The paper's loop, with UFL forms and DOLFINx's own solver. `deq.adapt` is the faster way."""
+    for index in count():
+        a, L, bcs = deq.forms(problem, method)
+        uh = LinearProblem(a, L, bcs=bcs, petsc_options=DIRECT, **PREFIX).solve()
+        estimate = deq.estimate(problem, uh, method)
+        num_dofs = uh.function_space.dofmap.index_map.size_global
+        reason = "max_dofs" if num_dofs > max_dofs else None
+        yield deq.Step(index, problem, uh, estimate, None, num_dofs, reason)
+        if reason:
+            return
+        problem = deq.refine(problem, deq.mark_doerfler(estimate.indicators, theta))
 
 
 def say(text):

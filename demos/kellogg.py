@@ -4,7 +4,7 @@ The solution is like r^0.1 where four materials meet. As in the paper, the mesh 
 the true error is 10%. Run: python demos/kellogg.py, or mpirun -n 2 python demos/kellogg.py
 """
 
-from common import options, record, save, say
+from common import options, record, save, say, solve_estimate_mark_refine
 
 import dolfinx_equilibrated as deq
 
@@ -12,7 +12,7 @@ args = options(__doc__, rtol=0.1).parse_args()
 kellogg = deq.benchmarks.kellogg()
 
 history = []
-for step in deq.adapt(kellogg.problem, deq.Nonconforming(1), max_dofs=500_000, max_steps=500):
+for step in solve_estimate_mark_refine(kellogg.problem, deq.Nonconforming(1)):
     error = kellogg.error(step.solution)
     history.append(record(step, error=error))
     if error <= args.rtol * kellogg.energy_norm:

@@ -4,7 +4,7 @@ As in the paper, the mesh is refined until the true error is 0.75%.
 Run: python demos/lshape.py, or at order three: python demos/lshape.py --degree 3 --rtol 1e-5
 """
 
-from common import options, record, save, say
+from common import options, record, save, say, solve_estimate_mark_refine
 
 import dolfinx_equilibrated as deq
 
@@ -14,7 +14,7 @@ args = parser.parse_args()
 lshape = deq.benchmarks.lshape()
 
 history = []
-for step in deq.adapt(lshape.problem, deq.Nonconforming(args.degree), max_dofs=500_000):
+for step in solve_estimate_mark_refine(lshape.problem, deq.Nonconforming(args.degree)):
     error = lshape.error(step.solution)
     history.append(record(step, error=error))
     if error <= args.rtol * lshape.energy_norm:

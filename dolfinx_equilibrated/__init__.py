@@ -23,6 +23,7 @@ from dolfinx_equilibrated.estimation import (
 from dolfinx_equilibrated.meshfiles.cutting import cut_mesh
 from dolfinx_equilibrated.meshfiles.read import read_mesh
 from dolfinx_equilibrated.methods import SIPG, Lagrange, Nonconforming, nonconforming_element
+from dolfinx_equilibrated.methods.weak_form import forms
 from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.quantities.bounding import quantity_bounds
 from dolfinx_equilibrated.quantities.interval import Interval
@@ -45,6 +46,7 @@ __all__ = [
     "cut_mesh",
     "error_bounds",
     "estimate",
+    "forms",
     "io",
     "mark_doerfler",
     "nonconforming_element",

@@ -97,6 +97,15 @@ def check(penalty: Argument, name: str) -> None:
         raise TypeError(f"{name} must be None, a number or a UFL expression, not {penalty!r}.")
 
 
+def require_ghosts(geometry: Geometry, subject: str) -> None:
+    """Refuse a mesh on which DOLFINx cannot integrate over interior facets. Collective."""
+    if not geometry.is_ghosted:
+        raise ValueError(
+            f"{subject} needs ghost cells in parallel. Create the mesh with "
+            "ghost_mode=dolfinx.mesh.GhostMode.shared_facet."
+        )
+
+
 def _on_mesh(penalty: Expr, mesh: Mesh) -> Expr:
     """A user's penalty on this mesh, which may be a refinement of its own."""
 
@@ -121,11 +130,7 @@ def _one_sided(penalty: Expr) -> Expr:
 def _integrate(geometry: Geometry, penalty: Expr, on_boundary: bool) -> np.ndarray:
     """A user's penalty times the facet scale, on the interior or the boundary facets."""
     dim = geometry.dim
-    if not geometry.is_ghosted:
-        raise ValueError(
-            "A penalty in UFL needs ghost cells in parallel. Create the mesh with "
-            "ghost_mode=dolfinx.mesh.GhostMode.shared_facet."
-        )
+    require_ghosts(geometry, "A penalty in UFL")
     space = fem.functionspace(geometry.mesh, ("CR", 1))
     # At a facet's midpoint its own basis function is one and the others vanish.
     v, midpoint = ufl.TestFunction(space), {"quadrature_degree": 1}

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+import ufl
 from basix.finite_element import FiniteElement
 from dolfinx import fem
 
@@ -15,6 +16,7 @@ from dolfinx_equilibrated.core.aliases import Polynomial
 from dolfinx_equilibrated.core.compat import Element
 from dolfinx_equilibrated.methods.method import Method, check_degree
 from dolfinx_equilibrated.methods.polynomials import Nodes, facet_nodes
+from dolfinx_equilibrated.methods.ufl_data import Contribution, UflData
 from dolfinx_equilibrated.problem.load import Load, constant, moments, tested
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.residual import Residual
@@ -113,6 +115,10 @@ class Scheme(ABC):
         for part in parts:
             values[part.cells] += part.values
         yield Block(nodes.dofs.T, nodes.global_dofs().T, values)
+
+    def facet_terms(self, data: UflData, u: ufl.Argument, v: ufl.Argument) -> Contribution:
+        """What the method adds to the problem's own UFL forms. Collective."""
+        return iter(())
 
     def row_sums(self) -> np.ndarray:
         """The left-hand side for the constant 1, tested with each cell's polynomials."""

@@ -7,7 +7,10 @@ from typing import Literal
 
 import basix.ufl
 import numpy as np
+import ufl
 from basix.finite_element import FiniteElement
+from dolfinx import fem
+from ufl.classes import Expr
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Argument
@@ -18,6 +21,7 @@ from dolfinx_equilibrated.methods.conormals import Conormals
 from dolfinx_equilibrated.methods.method import CELL_NAMES, Method
 from dolfinx_equilibrated.methods.polynomials import Nodes
 from dolfinx_equilibrated.methods.scheme import Block, Flux, Scheme
+from dolfinx_equilibrated.methods.ufl_data import Contribution, UflData
 from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.residual import Residual
@@ -84,11 +88,40 @@ class InteriorPenaltyScheme(Scheme):
     def dirichlet_trace(self, load: Load) -> None:
         return None
 
+    def facet_terms(self, data: UflData, u: ufl.Argument, v: ufl.Argument) -> Contribution:
+        geometry = self.geometry
+        penalties.require_ghosts(geometry, "The UFL form of SIPG")
+        scales = geometry.facet_scale(self._every_facet()).reshape(geometry.facets.shape)
+        penalty = data.by_facet(self._penalties[geometry.facets] / scales, "penalty")
+        weight = data.by_facet(self._weights, "weight")
+        A = data.on_cells("A", trace_degree=self.degree + 1)
+        n = ufl.FacetNormal(data.mesh)
+        sign = fem.Constant(data.mesh, self._sign)
+
+        def conormal(w: ufl.Argument) -> Expr:
+            return ufl.dot(A * ufl.grad(w), n)
+
+        def average(w: ufl.Argument) -> Expr:
+            """The weighted average of A grad w, along the normal of the first side."""
+            return ufl.jump(weight * conormal(w))
+
+        test = penalty("+") * ufl.jump(v) - sign * average(v)
+        yield (ufl.jump(u) * test - average(u) * ufl.jump(v)) * ufl.dS(domain=data.mesh)
+        for (u_D,), ds in data.on_boundary("dirichlet"):
+            test = penalty * v - sign * conormal(v)
+            yield (u * test - conormal(u) * v) * ds
+            yield u_D * test * ds
+
+    def _every_facet(self) -> Facets:
+        """Each facet of each cell, in the order of `geometry.facets`."""
+        cells = self.operator.cells.where
+        return Facets(np.arange(self.dim + 1).repeat(len(cells)), np.tile(cells, self.dim + 1))
+
     def blocks(self, nodes: Nodes) -> Iterator[Block]:
         geometry, (own,) = self.geometry, super().blocks(nodes)
         traces = simplex.traces(self.dim, self.degree) @ nodes.shape_functions
-        numbers = np.broadcast_to(np.arange(self.dim + 1)[:, None], geometry.facets.shape)
-        every = Facets(numbers.ravel(), np.tile(self.operator.cells.where, self.dim + 1))
+        every = self._every_facet()
+        numbers = every.local.reshape(geometry.facets.shape)
         fluxes = np.tensordot(self._conormals.of_polynomials(every), nodes.shape_functions, 1)
         fluxes = fluxes.reshape(*numbers.shape, *traces.shape[1:])
         weights, penalty = self._weights.copy(), self._penalties[geometry.facets]
