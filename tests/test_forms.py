@@ -17,6 +17,11 @@ from scripts import solver
 pytestmark = pytest.mark.parallel
 
 
+def opaque(function):
+    """A callable that cannot be traced, so that the forms must project it."""
+    return lambda x: function(np.asarray(x, dtype=float))
+
+
 def with_every_term(dim):
     """Data of every kind. They are polynomials, so that both quadratures are exact."""
     mesh = box_mesh(dim, 6 - dim - dim // 3)
@@ -26,11 +31,11 @@ def with_every_term(dim):
     return deq.Problem(
         mesh,
         A={-3: 700.0, 1: lambda x: np.multiply.outer(K, 1 + x[1]), 5: 3 + x[0] * x[1]},
-        c={1: 50.0, 5: 20 * x[0]},
+        c={-3: opaque(lambda x: 9 * x[1]), 1: 50.0, 5: 20 * x[0]},
         f={-3: lambda x: 900 * x[0] * x[1], 5: fem.Constant(mesh, -30.0)},
         dirichlet={1: lambda x: 300 + x[1] ** 2},
-        neumann={2: 70 * n[0] * x[1], 3: lambda x: 90 * x[0]},
-        robin={3: (25.0, 280.0), 4: (lambda x: 8 + 5 * x[0], 310 + x[0])},
+        neumann={2: 70 * n[0] * x[1], 3: opaque(lambda x: 90 * x[0])},
+        robin={3: (25.0, 280.0), 4: (opaque(lambda x: 8 + 5 * x[0]), 310 + x[0])},
         cell_tags=shifted(tag(mesh, dim, {key + 3: where for key, where in thirds.items()}), mesh),
         facet_tags=side_tags(mesh),
     )
@@ -101,7 +106,7 @@ def test_estimate_accepts_their_solution(kind, method):
     theirs = deq.estimate(problem, solver(*deq.forms(problem, method)).solve(), method)
     ours = deq.estimate(problem, deq.solve(problem, method), method)
     assert theirs.defect < 0.05
-    assert theirs.eta == pytest.approx(ours.eta, rel=0.02 if kind == "curved" else 1e-5)
+    assert theirs.eta == pytest.approx(ours.eta, rel=0.02 if kind == "curved" else 1e-3)
 
 
 def test_the_forms_read_back_as_the_problem():

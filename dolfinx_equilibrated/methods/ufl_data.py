@@ -13,6 +13,9 @@ from ufl.classes import Expr, ReferenceNormal
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Argument
 from dolfinx_equilibrated.core.parallel import together
+from dolfinx_equilibrated.data.expression import nodes
+from dolfinx_equilibrated.data.symbolic import to_ufl
+from dolfinx_equilibrated.data.tracing import trace
 from dolfinx_equilibrated.geometry.facets import Entities, Facets
 from dolfinx_equilibrated.problem import Problem, sampler_of
 from dolfinx_equilibrated.problem.datum import Datum
@@ -22,6 +25,7 @@ from dolfinx_equilibrated.problem.expressions import is_cellwise_constant
 Contribution: TypeAlias = Iterator[ufl.Form]
 
 _SPARE_DEGREES = 8  # Of the rule that projects a callable, beyond what a polynomial needs.
+_STEPS = ("less", "less_equal", "where", "floor", "atan2")
 _RANK = 1e-10  # A smaller singular value belongs to a polynomial that vanishes on the facet.
 
 
@@ -73,7 +77,7 @@ class UflData:
             else:
                 others.append(self._expression(given[tag], name, cells[chosen], trace_degree))
                 labels[chosen] = len(others)
-        result = self._geometry.cell_function(numbers, name)
+        result: Expr = self._geometry.cell_function(numbers, name)
         label = self._geometry.cell_function(labels, "material")
         for number, value in enumerate(others, 1):
             if value.ufl_shape != result.ufl_shape:
@@ -85,6 +89,7 @@ class UflData:
         """Each entry of a boundary condition: its one or two data, and its measure."""
         given = getattr(self._problem, name)
         exterior = self._boundary.exterior
+        assert exterior.parts is not None
         if isinstance(given, Mapping):
             entries = [([tag], given[tag]) for tag in sorted(given)]
         else:
@@ -111,11 +116,25 @@ class UflData:
     ) -> Expr:
         if isinstance(value, Real | np.ndarray):
             return fem.Constant(self.mesh, np.array(value, dtype=float))
+        if trace_degree is None and not isinstance(value, Expr):
+            value = self._symbolic(value)
         if isinstance(value, Expr) and (trace_degree is None or is_cellwise_constant(value)):
             # UFL would drop a term that is zero, and with it the form's arguments.
             return fem.Constant(self.mesh, 0.0) if isinstance(value, ufl.classes.Zero) else value
         # The matrix sees a coefficient only through its projection onto twice the degree.
         return self._projected(value, name, where, trace_degree or 2 * self._degree)
+
+    def _symbolic(self, function: Argument) -> Argument:
+        """A callable in UFL, if it is a scalar formula that has no steps.
+
+        Round-off in DOLFINx's points could take them to the wrong side of a step such as x >= 1.
+        """
+        entries = trace(function)
+        if entries is None or entries.shape or not entries.item().leaves:
+            return function
+        if any(node.operation in _STEPS for node in nodes([entries.item()])):
+            return function
+        return to_ufl(entries.item(), self.mesh)
 
     def _projected(self, value: Argument, name: str, where: Entities, degree: int) -> Expr:
         """A polynomial on each cell or facet. The datum is evaluated on those alone."""
@@ -153,7 +172,8 @@ class UflData:
         return self._of_this_facet(function) if on_facets else function
 
     def _function(self, degree: int, shape: tuple[int, ...], name: str) -> fem.Function:
-        return fem.Function(fem.functionspace(self.mesh, ("DG", degree, shape or None)), name=name)
+        space = fem.functionspace(self.mesh, ("DG", degree, shape) if shape else ("DG", degree))
+        return fem.Function(space, name=name)
 
     def _of_this_facet(self, function: fem.Function) -> Expr:
         """The component for the facet at hand. Facet i > 0 has the reference normal -e_i."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import fields
+from functools import reduce
+from operator import add
 
 import numpy as np
 import ufl
@@ -51,8 +53,8 @@ def forms(problem: Problem, method: Method) -> tuple[ufl.Form, ufl.Form, list[fe
     v = ufl.TestFunction(nodes.space)
     terms = [*TERMS.values(), scheme.facet_terms]
     parts = [part for term in terms for part in term(data, u, v)]
-    a = sum(part for part in parts if len(part.arguments()) == 2)
-    L = sum(part for part in parts if len(part.arguments()) == 1)
+    a = reduce(add, (part for part in parts if len(part.arguments()) == 2))
+    L = reduce(add, (part for part in parts if len(part.arguments()) == 1))
 
     values, is_fixed = scheme.fixed_nodes(nodes, load)
     values.x.array[is_fixed] += load.offset
