@@ -9,7 +9,8 @@ from random_cases import Case, WideCase
 from support import box_mesh, side_tags
 
 import dolfinx_equilibrated as deq
-from dolfinx_equilibrated.estimation.upper import UpperBound
+from dolfinx_equilibrated.certify import energy
+from dolfinx_equilibrated.certify.flux import CheckedFlux
 from dolfinx_equilibrated.problem.diffusion import Diffusion
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.recovery import fields
@@ -17,23 +18,25 @@ from dolfinx_equilibrated.recovery import fields
 
 def dropping(name, exchange=None):
     """Drop a named term, or only its share that is measured with c or with α."""
-    complete = UpperBound.indicators
+    complete = CheckedFlux.__init__
 
-    def indicators(self):
-        operator = self.equilibrium.misfit.operator
-        for terms in (self.conforming, self.nonconforming):
-            if name in terms and exchange is None:
-                terms[name] = np.zeros_like(terms[name])
-            elif name in terms:
-                kept = [term is not getattr(operator, exchange) for term in operator.terms]
-                terms[name] = terms[name] * np.array(kept)[:, None]
-        return complete(self)
+    def check(self, load, candidate):
+        complete(self, load, candidate)
+        rows = self.distances if name == "flux" else self.remainders[name]
+        terms = self.operator.terms
+        rows[[exchange is None or term is getattr(self.operator, exchange) for term in terms]] = 0.0
 
-    return UpperBound, "indicators", indicators
+    return CheckedFlux, "__init__", check
+
+
+def without(name, change):
+    """Change what a function gives the energy certificate."""
+    complete = getattr(energy, name)
+    return energy, name, lambda *arguments: change(complete(*arguments))
 
 
 def energy_with_the_mean_of_A(self, table, x, is_flux, u=None):
-    return fields.energy(table, x, self.metric, is_flux), np.zeros(x.shape[1])
+    return fields.energy(table, x, self.metric, is_flux)
 
 
 def known(squared_error, **data):
@@ -50,11 +53,17 @@ def ripple(x):
 
 OMISSIONS = {
     "flux": (lambda: Case(2), dropping("flux")),
-    "nonconformity": (lambda: Case(0), dropping("nonconformity")),
+    "nonconformity": (
+        lambda: Case(0),
+        without("energy_range", lambda norms: (norms[0], 0 * norms[1])),
+    ),
     "algebraic": (lambda: Case(332), dropping("algebraic")),
     "source": (lambda: Case(95), dropping("source")),
     "neumann": (lambda: Case(89), dropping("neumann")),
-    "dirichlet": (lambda: Case(104), dropping("dirichlet")),
+    "dirichlet": (
+        lambda: Case(104),
+        without("lift", lambda found: found._replace(norms=0 * found.norms)),
+    ),
     "reaction": (lambda: WideCase(11), dropping("flux", "reaction")),
     "robin": (lambda: WideCase(9), dropping("flux", "robin")),
     "source taken up by c": (lambda: WideCase(29), dropping("source", "reaction")),

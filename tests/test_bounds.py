@@ -157,5 +157,6 @@ def test_steep_dirichlet_values_are_neither_a_jump_nor_a_defect(u_D, degree):
 
 def test_a_source_that_is_not_square_integrable_gets_a_warning(caplog):
     problem = deq.Problem(box_mesh(2, 4), f=lambda x: np.hypot(x[0], x[1]) ** -1.95)
-    deq.error_bounds(problem, deq.solve(problem, deq.Lagrange(1)))
-    assert "does not resolve the data" in caplog.text
+    bounds = deq.error_bounds(problem, deq.solve(problem, deq.Lagrange(1)))
+    assert bounds.basis == "estimated"
+    assert "only estimates, since f has no finite bound near (0, 0)" in caplog.text

@@ -27,6 +27,7 @@ EXACT = {
     "add": lambda a, b, *_: a + b,
     "subtract": lambda a, b, *_: a - b,
     "multiply": lambda a, b, *_: a * b,
+    "scale": lambda a, b, *_: a * b,
     "divide": lambda a, b, *_: a / b,
     "power": lambda a, b, *_: a**b,
     "atan2": atan2,
@@ -69,7 +70,7 @@ def check(exact, operands, result, rng):
 @pytest.mark.parametrize("operation", PRIMITIVES)
 def test_an_operation_encloses_its_exact_values(operation):
     rng = np.random.default_rng(1)
-    count = 3 if operation == "where" else 2 if operation in list(EXACT)[:10] else 1
+    count = 3 if operation == "where" else 2 if operation in list(EXACT)[:11] else 1
     operands = [random_discs(rng, operation in ("log", "power")) for _ in range(count)]
     if operation == "where":
         operands[0] = operate("less", operands[:2])

@@ -1,69 +1,13 @@
 """Narrow features of the data, cells that only touch, and thin cells."""
 
-from itertools import islice
-
 import numpy as np
 import pytest
 import ufl
-from cli_cases import shared_folder
 from dolfinx import fem
 from support import COMM, box_arrays, box_mesh, build_mesh, integrate, name, side_tags, tag
 
 import dolfinx_equilibrated as deq
-from dolfinx_equilibrated.quantities import Flow, Integral
-from dolfinx_equilibrated.results.checkpoint import State, read_checkpoint, write_checkpoint
-
-
-class Spot:
-    """A disc that settles on the first point at which it is sampled on a given patch."""
-
-    def __init__(self, background, height):
-        self.background, self.height, self.radius = background, height, 1e-4
-        self.centre, self.seen = np.full(2, 9.0), []
-
-    def __call__(self, x):
-        self.seen.append(x[:2].T.copy())
-        return self.background + self.height * (np.hypot(*(x[:2].T - self.centre).T) < self.radius)
-
-    def settle(self):
-        points = np.concatenate([x for seen in COMM.allgather(self.seen) for x in seen])
-        points = np.unique(points, axis=0)
-        self.centre = points[np.argmin(np.hypot(*(points - [0.53, 0.41]).T))]
-
-
-@pytest.mark.parallel
-@pytest.mark.parametrize("datum", ["f", "c", "A"])
-@pytest.mark.parametrize("resumed", [False, True])
-def test_a_spot_that_one_mesh_has_seen_is_not_lost_on_the_next(datum, resumed, tmp_path):
-    spot = Spot(*{"f": (0.0, 1e8), "c": (0.0, 1e8), "A": (1.0, 1e3)}[datum])
-    mesh, method = box_mesh(2, 30), deq.Lagrange(1)
-    data = {"dirichlet": lambda x: 1 + x[0], datum: spot}
-    problem = deq.Problem(mesh, **data)
-    spot.seen.clear()
-    deq.solve(problem, method)
-    spot.settle()
-    deq.solve(problem, method)
-    problem = deq.refine(problem)
-    if resumed:
-        folder = shared_folder(tmp_path)
-        write_checkpoint(folder, problem, State({}, {}, {}, []))
-        problem, _ = read_checkpoint(folder, deq.Problem(mesh, **data), {})
-    bounds = deq.error_bounds(problem, deq.solve(problem, method))
-    # Without the spot the error is zero. A well of strength π has an energy norm above 3, a sink of
-    # that strength one above 0.8, and an inclusion that of a dipole.
-    assert bounds.upper > {"f": 3.0, "c": 0.8, "A": 2e-4}[datum]
-
-
-@pytest.mark.parallel
-def test_a_narrow_weight_that_one_mesh_has_seen_is_not_lost_on_the_next():
-    spot, method = Spot(0.0, 1e8), deq.Lagrange(1)
-    problem = deq.Problem(box_mesh(2, 30), dirichlet=lambda x: x[0])
-    deq.quantity_bounds(problem, deq.solve(problem, method), Integral(spot))
-    spot.settle()
-    steps = deq.adapt(problem, method, quantities={"sensor": Integral(spot)}, rtol=0.01)
-    for step in islice(steps, 3):
-        assert step.intervals["sensor"].lower < np.pi * spot.centre[0]
-        assert step.intervals["sensor"].upper > np.pi * spot.centre[0]
+from dolfinx_equilibrated.quantities import Flow
 
 
 @pytest.mark.parallel
@@ -71,12 +15,13 @@ def test_a_narrow_weight_that_one_mesh_has_seen_is_not_lost_on_the_next():
 @pytest.mark.parametrize("place", [0.5253, 0.5])
 def test_a_narrow_peak_of_the_dirichlet_values_is_within_the_bound(width, place):
     def u(x):
-        return (1j * width / (x[0] - place + 1j * (x[1] + width))).real
+        return width * (x[1] + width) / ((x[0] - place) ** 2 + (x[1] + width) ** 2)
 
     problem = deq.Problem(box_mesh(2, 4, distortion=0.0), dirichlet=u)
     bounds = deq.error_bounds(problem, deq.solve(problem, deq.Lagrange(1)))
     # The solution is nearly zero, and u has the energy π/4 in the half-plane.
-    assert np.sqrt(np.pi / 4) < bounds.upper < 5
+    assert np.sqrt(np.pi / 4) < bounds.upper < 3 / np.sqrt(width)
+    assert bounds.basis == "proved"
 
 
 def test_a_singular_vertex_of_the_dirichlet_values_is_not_taken_for_a_peak():

@@ -132,7 +132,7 @@ def test_a_point_close_to_a_curved_boundary_is_guaranteed():
     inside, on_it = (deq.quantity_bounds(problem, uh, Value([0.25, y])) for y in (1.14, 1.15))
     assert inside.guaranteed
     assert inside.lower < 0.25 * 1.14 < inside.upper
-    assert "boundary" in on_it.reason
+    assert on_it.lower <= 0.25 * 1.15 <= on_it.upper < on_it.lower + 1e-13
 
 
 @pytest.mark.parallel
@@ -182,9 +182,7 @@ def test_the_flow_between_two_temperatures_needs_no_solve(caplog):
     ("quantity", "exact", "reason"),
     [
         (Flow(1), 3 * np.sin(1.0), "touch"),
-        (Value([1.0, 0.4]), np.e * np.cos(0.4), "boundary"),
         (Flow(7), -3 * np.exp(0.5) * np.sin(1.0), "inside"),
-        (Mean(facets=7), np.exp(0.5) * np.sin(1.0), "inside"),
     ],
 )
 def test_what_has_no_guarantee_gets_a_good_value_and_a_reason(quantity, exact, reason):

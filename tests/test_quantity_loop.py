@@ -58,10 +58,10 @@ def test_the_iron_bar_meets_the_standard():
 
 
 @pytest.mark.parametrize(("case", "rtol"), [("iso_roof", 1e-5), ("nafems_t4", 1e-6)])
-def test_standards_are_met_and_their_surface_temperatures_are_only_estimates(case, rtol):
+def test_standards_are_met_and_their_surface_temperatures_are_proved(case, rtol):
     last = adapted(case, P2, rtol)
-    assert not last.certified
-    assert [key for key, each in last.intervals.items() if each.guaranteed] == ["flow"]
+    assert last.certified
+    assert {each.basis for each in last.intervals.values()} == {"proved"}
     assert half_width(flow := last.intervals["flow"]) <= rtol * flow.value
     assert last.num_dofs < 15_000
     if case == "iso_roof":  # As separate Lagrange and mixed solutions bound it.

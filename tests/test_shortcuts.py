@@ -12,19 +12,6 @@ import dolfinx_equilibrated as deq
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.estimation.spaces import curls
 from dolfinx_equilibrated.problem import sampler_of
-from dolfinx_equilibrated.problem.expressions import polynomial_degree
-
-
-def test_only_sure_polynomials_have_a_degree():
-    mesh = box_mesh(2, 2)
-    (x, y), c = ufl.SpatialCoordinate(mesh), fem.Constant(mesh, 2.0)
-    cellwise, v = (fem.Function(fem.functionspace(mesh, ("DG", k))) for k in (0, 2))
-    polynomials = [(1 + x * y, 2), ((x - y) ** 3 / c, 3), (ufl.exp(cellwise) * x, 1), (v * x, 3)]
-    for expression, degree in polynomials:
-        assert polynomial_degree(expression) == degree
-    others = [abs(x), 1 / x, x**-1, x**0.5, x**c, c**x, ufl.sin(v), ufl.max_value(x, y)]
-    others += [ufl.conditional(x < 0.3, 1, 0), ufl.conditional(c < 1, ufl.sqrt(x), y)]
-    assert all(polynomial_degree(expression) == np.inf for expression in others)
 
 
 @pytest.mark.parallel

@@ -16,9 +16,10 @@ from dolfinx_equilibrated.adaptivity.energy_target import EnergyTarget
 from dolfinx_equilibrated.adaptivity.loop import DEFAULT_MAX_DOFS, steps
 from dolfinx_equilibrated.adaptivity.strategies import LongSteps, num_dofs
 from dolfinx_equilibrated.adaptivity.transfer import Transfer
+from dolfinx_equilibrated.certify.misfit import energy_range, round_off
 from dolfinx_equilibrated.core.parallel import Route, total
 from dolfinx_equilibrated.estimation import Bounds
-from dolfinx_equilibrated.estimation.approximation import approximation_in, round_off
+from dolfinx_equilibrated.estimation.approximation import approximation_in
 from dolfinx_equilibrated.estimation.bounds import bounds_of
 from dolfinx_equilibrated.estimation.estimate import Appraisal
 from dolfinx_equilibrated.estimation.stand_in import StandIn
@@ -124,10 +125,10 @@ class _GapTarget(EnergyTarget):
     def assess(self, appraisal: Appraisal, num_dofs: int) -> Assessment:
         operator, comm = appraisal.approximation.operator, self._first.comm
         difference = appraisal.approximation.u - self._uh
-        squares, unsure = operator.energy(difference), operator.quadrature_error(difference)
+        least, most = energy_range(operator, difference)
         noise = (1 + self._transfers) * round_off(operator, self._uh)
-        self._distances = np.sqrt(squares + unsure) + noise
-        least = np.maximum(np.sqrt(np.maximum(squares - unsure, 0.0)) - noise, 0.0)
+        self._distances = most + noise
+        least = np.maximum(least - noise, 0.0)
         self._least, self._most = np.sqrt(
             total(comm, [least @ least, self._distances @ self._distances])
         ).tolist()
@@ -148,6 +149,7 @@ class _GapTarget(EnergyTarget):
         assert last.bounds is not None
         error, upper = last.bounds.upper, self._most + last.bounds.upper
         self.bounds = replace(self.bounds, lower=max(self.bounds.lower, self._least - error))
+        self.bounds = self.bounds.resting_on(last.bounds)
         if upper < self.bounds.upper:
             errors = polynomials.owned_values(last.bounds.indicators)
             squares = self._distances**2 * ratio(upper, self._most or upper) + errors**2 * ratio(
@@ -159,7 +161,7 @@ class _GapTarget(EnergyTarget):
             )
             indicators = self._first.cell_function(np.sqrt(squares), "upper_bound")
             parts = {**last.bounds.parts, "distance": self._most}
-            self.bounds = Bounds(self.bounds.lower, upper, indicators, parts)
+            self.bounds = replace(self.bounds, upper=upper, indicators=indicators, parts=parts)
         return last
 
     def follow(self, transfer: Transfer) -> None:

@@ -75,7 +75,7 @@ class Step:
         """Whether the tolerance is met by guaranteed bounds, and not only by estimates."""
         if self.intervals is not None:
             return self.converged and all(each.guaranteed for each in self.intervals.values())
-        return self.converged and self.bounds is not None
+        return self.converged and self.bounds is not None and self.bounds.basis != "estimated"
 
 
 def adapt(

@@ -47,6 +47,22 @@ def basis(degree: int, points: np.ndarray) -> np.ndarray:
     return _tabulate(degree, points, 0)[0]
 
 
+def values(coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Polynomials, a column each, at one list of points or at a list for each column."""
+    degree = degree_of(points.shape[-1] - 1, coefficients.shape[-2])
+    table = basis(degree, points.reshape(-1, points.shape[-1]))
+    if points.ndim == 2:
+        return coefficients.mT @ table
+    return np.einsum("...in,inq->...nq", coefficients, table.reshape(len(table), *points.shape[:2]))
+
+
+def sizes_by_degree(dim: int, coefficients: np.ndarray) -> np.ndarray:
+    """The norm of each degree's terms, a row for each. Leading axes are a vector's components."""
+    squares = np.square(coefficients).sum(axis=tuple(range(coefficients.ndim - 2)))
+    starts = [size(dim, degree - 1) for degree in range(degree_of(dim, len(squares)) + 1)]
+    return np.sqrt([part.sum(axis=0) for part in np.split(squares, starts[1:])])
+
+
 def _tabulate(degree: int, points: np.ndarray, derivatives: int) -> np.ndarray:
     if degree < 0:
         return np.zeros((1, 0, len(points)))
@@ -118,6 +134,12 @@ def gradient(dim: int, degree: int) -> np.ndarray:
     points, weights = quadrature(dim, 2 * degree)
     derivatives = _tabulate(degree, points, 1)[1:]
     return cleaned(np.vstack([projector(degree - 1, points, weights) @ d.T for d in derivatives]))
+
+
+def derivative(degree: int, direction: np.ndarray) -> np.ndarray:
+    """The matrix from a polynomial to its derivative along a difference of barycentric points."""
+    dim = len(direction) - 1
+    return np.tensordot(direction[1:], np.split(gradient(dim, degree), dim), 1)
 
 
 @cache
@@ -204,6 +226,25 @@ def nedelec(dim: int, degree: int) -> basix.finite_element.FiniteElement:
     return basix.create_element(
         basix.ElementFamily.N1E, CELLS[dim], degree, basix.LagrangeVariant.legendre
     )
+
+
+@cache
+def nodal(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points whose values fix a polynomial, and the matrix from those to its coefficients."""
+    if degree == 0:
+        return np.full((1, dim + 1), 1 / (dim + 1)), np.full((1, 1), 1 / constant(dim))
+    element = lagrange(dim, degree)
+    return barycentric(np.asarray(element.points)), shape_functions(element)
+
+
+@cache
+def controls(dim: int, degree: int) -> np.ndarray:
+    """The matrix to a polynomial's Bernstein coefficients, in whose convex hull it lies."""
+    if degree == 0:
+        return np.full((1, 1), constant(dim))
+    variant = basix.LagrangeVariant.bernstein
+    element = basix.create_element(basix.ElementFamily.P, CELLS[dim], degree, variant)
+    return np.linalg.inv(shape_functions(element))
 
 
 def shape_functions(element: basix.finite_element.FiniteElement) -> np.ndarray:

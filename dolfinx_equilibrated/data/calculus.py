@@ -24,6 +24,7 @@ _PARTIALS: dict[str, Callable[..., list]] = {
     "add": lambda node, a, b: [1.0, 1.0],
     "subtract": lambda node, a, b: [1.0, -1.0],
     "multiply": lambda node, a, b: [b, a],
+    "scale": lambda node, a, b: [b, a],
     "divide": lambda node, a, b: [1 / b, -node / b],
     "power": _of_power,
     "sin": lambda node, a: [apply("cos", a)],
@@ -62,17 +63,19 @@ def derivative(
             return apply("where", apply(comparison, *node.operands), *changes)
         partials = _PARTIALS[node.operation](node, *node.operands)
         pairs = zip(partials, changes, strict=True)
-        return sum((partial * change for partial, change in pairs if change is not ZERO), ZERO)
+        return sum((apply("scale", *pair) for pair in pairs if pair[1] is not ZERO), ZERO)
 
     return fold([expression], step)[0]
 
 
 def switches(expression: Expression) -> list[Expression]:
-    """The parts that may jump. Where each of them is analytic, the whole is continuous."""
+    """Parts that jump by one or more, or else are continuous. Where all are, so is the whole."""
     found = []
     for node in nodes([expression]):
-        if node.operation in (*_STEPS, "atan2"):
+        if node.operation in _STEPS:
             found.append(node)
+        elif node.operation == "atan2":
+            found.append(node / np.pi)
         elif node.operation == "where":
             found.append(apply("not_equal", node.operands[0], 0.0))
     return found
@@ -89,7 +92,9 @@ def degrees(
             found[node] = 0 if node.operation in ("number", "parameter") else of_leaf(node)
         elif not any(inner) or node.operation in ("add", "subtract"):
             found[node] = max(inner)
-        elif node.operation == "multiply" or (node.operation == "divide" and not inner[1]):
+        elif node.operation in ("multiply", "scale") or (
+            node.operation == "divide" and not inner[1]
+        ):
             found[node] = sum(inner)
         elif node.operation == "power" and node.operands[1].operation == "number":
             exponent = node.operands[1].value

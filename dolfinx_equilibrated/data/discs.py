@@ -15,7 +15,7 @@ from dolfinx_equilibrated.data.expression import PRIMITIVES, Expression, evaluat
 from dolfinx_equilibrated.data.table import Segments
 
 #: The factors ρ, as a column.
-REACHES = np.array([[2.0], [5.0], [16.0], [64.0], [1024.0]])
+REACHES = np.array([[2.0], [3.5], [7.0], [16.0], [64.0], [1024.0]])
 #: The relative error that is allowed for each operation of NumPy: 16 units in the last place.
 MARGIN = 16 * np.finfo(float).eps
 _TIE = 8 * MARGIN  # Numbers that are this close are equal but for round-off.
@@ -258,6 +258,7 @@ _RULES: dict[str, Callable[..., Bounds]] = {
     "add": lambda a, b: (a.radii + b.radii, a.lower + b.lower, a.upper + b.upper),
     "subtract": lambda a, b: (a.radii + b.radii, a.lower - b.upper, a.upper - b.lower),
     "multiply": _multiply,
+    "scale": _multiply,
     "divide": lambda a, b: _multiply(a, operate("power", [b, Discs.constant(-1.0)])),
     "power": _power,
     "sin": partial(_wave, np.sin, np.cos, np.pi / 2),

@@ -31,6 +31,7 @@ PRIMITIVES: dict[str, Callable[..., np.ndarray]] = {
     "less": _comparison(np.less),
     "less_equal": _comparison(np.less_equal),
     "where": _where,
+    "scale": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),  # Zero times anything is zero.
 }
 
 
@@ -174,6 +175,7 @@ def as_expression(value: Operand) -> Expression:
     return Expression("number", value=float(value))
 
 
+_PRODUCTS = ("multiply", "scale")
 ZERO = as_expression(0.0)
 ONE = as_expression(1.0)
 
@@ -214,10 +216,10 @@ def apply(operation: str, *given: Operand, value: object = None) -> Expression:
     first = operands[0]
     last = operands[-1]
     if (operation in ("add", "subtract") and last is ZERO) or (
-        operation in ("multiply", "divide", "power") and last is ONE
+        operation in (*_PRODUCTS, "divide", "power") and last is ONE
     ):
         return first
-    if (operation == "add" and first is ZERO) or (operation == "multiply" and first is ONE):
+    if (operation == "add" and first is ZERO) or (operation in _PRODUCTS and first is ONE):
         return last
     if operation == "multiply" and first is last:
         return first**2  # Which is known not to be negative.

@@ -47,6 +47,7 @@ _TO_UFL: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
+    "scale": operator.mul,
     "divide": operator.truediv,
     "power": operator.pow,
     "abs": abs,

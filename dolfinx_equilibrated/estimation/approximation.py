@@ -144,9 +144,3 @@ def approximation_in(problem: Problem, uh: fem.Function, method: Method | None) 
     if methods.scheme_of(method).is_conforming and has_pinches(geometry):
         method = methods.SIPG(method.degree)  # No flux could cross a vertex's patch there.
     return Approximation.of(*discretise(problem, method), uh)
-
-
-def round_off(operator: Operator, u: Polynomial) -> np.ndarray:
-    """On each cell, the energy norm of an error in the last digits of a function's values."""
-    squares = operator.conductance * np.einsum("in,in->n", u, u)
-    return 4 * np.finfo(float).eps * (operator.degree + 1) ** 2 * np.sqrt(squares)

@@ -3,28 +3,30 @@
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any, get_args
 
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_equilibrated.certify.certificate import Certificate
+from dolfinx_equilibrated.certify.energy import energy_certificate
+from dolfinx_equilibrated.certify.lifting import lift
+from dolfinx_equilibrated.certify.misfit import energy_range, norm, round_off
 from dolfinx_equilibrated.core.aliases import Basis
-from dolfinx_equilibrated.estimation.approximation import Approximation, round_off
-from dolfinx_equilibrated.estimation.data_terms import sample_dirichlet
+from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.estimation.defect import unsolved_part
-from dolfinx_equilibrated.estimation.lower import lower_bound
-from dolfinx_equilibrated.estimation.misfit import norm
+from dolfinx_equilibrated.estimation.lower import testing_fluxes, testing_function
 from dolfinx_equilibrated.estimation.sharpening import in_rounds
 from dolfinx_equilibrated.estimation.spaces import Potentials, curls, reacting_fluxes
 from dolfinx_equilibrated.estimation.stretching import in_higher_degree, is_loose_on_thin_cells
-from dolfinx_equilibrated.estimation.upper import UpperBound
+from dolfinx_equilibrated.estimation.upper import Neighbours
 from dolfinx_equilibrated.solvers import ConvergenceError
 
 logger = logging.getLogger(__name__)
 
 WORTH_A_SOLVE = 0.02  # The share of a bound that comes from w not solving its problem.
-_UNCERTAIN = 0.1  # The quadrature allowance's share of a bound that deserves a warning.
+_UNCERTAIN = 0.25  # The quadrature allowance's share of a bound that deserves a warning.
 _ABOVE_ROUND_OFF = 1e4
-_SUMS = 1e-13  # The relative round-off of the norms themselves.
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,9 @@ class Bounds:
             data. After a `gap` has been closed, these are the terms of a better solution's bound,
             and "distance" is that solution's from u_h. On quadrilaterals and hexahedra,
             "splitting" is the distance from u_h to the polynomials that were bounded in its place.
-        basis: "proved" if all data were enclosed, or "sampled" if the bounds hold provided that
-            quadrature saw the data.
+        basis: "proved" if all data were enclosed, "sampled" if the bounds hold provided that
+            quadrature saw the data, or "estimated" if some data have no finite enclosure.
+        caveat: What keeps the bounds from being proved, or `None`.
     """
 
     lower: float
@@ -52,6 +55,15 @@ class Bounds:
     indicators: fem.Function = field(repr=False)
     parts: Mapping[str, float]
     basis: Basis = field(default="sampled", kw_only=True)
+    caveat: str | None = field(default=None, kw_only=True, repr=False)
+
+    def resting_on(self, other: "Bounds") -> "Bounds":
+        """For the package itself: the same ends, with the weaker basis of the two.
+
+        :meta private:
+        """
+        weaker = max(self, other, key=lambda bounds: get_args(Basis).index(bounds.basis))
+        return replace(self, basis=weaker.basis, caveat=weaker.caveat)
 
 
 def bounds_of(
@@ -65,88 +77,95 @@ def bounds_of(
         raise approximation.unbounded
     if sharp:
         approximation = approximation.for_sharpening()
-    best, warning, is_loose = _in_own_degree(approximation, sharp)
-    while is_loose:
+    operator = approximation.operator
+    best = found = _in_own_degree(approximation, sharp)
+    while sharp and _is_visible(found) and is_loose_on_thin_cells(approximation, found):
         try:
             approximation = in_higher_degree(approximation)
-            bounds, its_warning, is_loose = _in_own_degree(approximation, sharp)
+            found = _in_own_degree(approximation, sharp)
         except ConvergenceError:
             break
-        is_loose &= 2 * bounds.upper < best.upper
-        if bounds.upper < best.upper:
-            best, warning = replace(bounds, lower=max(bounds.lower, best.lower)), its_warning
-    if warning and approximation.operator.comm.rank == 0:
+        has_gained = 2 * found.upper < best.upper
+        if found.upper < best.upper and found.evidence.weakness == best.evidence.weakness:
+            best = found._replace(lower=max(found.lower, best.lower))
+        if not has_gained:
+            break
+    if (warning := _warning(approximation, best)) and operator.comm.rank == 0:
         warn(warning)
-    return best
-
-
-def _in_own_degree(approximation: Approximation, sharp: bool) -> tuple[Bounds, str | None, bool]:
-    """The bounds, a warning about them, and whether a higher degree is worth its cost."""
-    operator, warning = approximation.operator, None
-    last_digits = round_off(operator, approximation.u)
-    if approximation.load.offset:
-        last_digits = np.maximum(last_digits, round_off(operator, approximation.w))
-    potentials, fluxes = (
-        Potentials(operator, operator.degree + bool(sharp)),
-        reacting_fluxes(operator),
+    return Bounds(
+        best.lower,
+        best.upper,
+        operator.geometry.cell_function(np.sqrt(best.shares), "upper_bound"),
+        {name: norm(operator, norms) for name, norms in best.parts.items()},
+        basis=best.evidence.basis,
+        caveat=best.evidence.cause,
     )
-    upper, lower = UpperBound(approximation, potentials), 0.0
-    if sharp:
-        unsolved = unsolved_part(approximation, upper.equilibrium) - norm(operator, last_digits)
-        fluxes, start = [*fluxes, curls(operator)], None
-        upper.improve(fluxes)
-        if unsolved > WORTH_A_SOLVE * upper.value():
-            start, lower = _use_a_solution(approximation, potentials, upper)
-            upper.improve(fluxes)
-        lower = max(lower, lower_bound(approximation, upper, potentials, fluxes, start))
-    elif fluxes:
-        in_rounds(upper.value, lambda: upper.improve_flux(fluxes))
 
-    last_digits += _SUMS * upper.indicators()
-    upper.allow_for(last_digits)
-    value, of_coefficients = upper.value(), upper.coefficient_uncertainty()
-    guessed = (
-        norm(operator, upper.uncertainty) + value - np.sqrt(max(value**2 - of_coefficients**2, 0))
+
+def _is_visible(found: Certificate) -> bool:
+    return found.upper > _ABOVE_ROUND_OFF * found.round_off
+
+
+def _warning(approximation: Approximation, found: Certificate) -> str | None:
+    allowed = norm(approximation.operator, found.allowances)
+    if found.evidence.basis == "estimated":
+        return f"The bounds are only estimates, since {found.evidence.cause}."
+    if allowed <= _UNCERTAIN * found.upper + _ABOVE_ROUND_OFF * found.round_off:
+        return None
+    kind = "an allowance for" if found.evidence.basis == "proved" else "a guess at"
+    return (
+        f"The quadrature does not resolve the data: {min(allowed / found.upper, 1.0):.0%} of the "
+        f"upper bound is {kind} what it missed. Refine where the data are rough, or align the "
+        "mesh with their jumps."
     )
-    noise = _ABOVE_ROUND_OFF * norm(operator, last_digits)
-    if guessed > _UNCERTAIN * value + noise:
-        warning = (
-            f"The quadrature does not resolve the data: {min(guessed / value, 1.0):.0%} of the "
-            "upper bound is a guess at what it missed. Refine where the data are rough, or align "
-            "the mesh with their jumps."
-        )
-    lower -= norm(operator, last_digits + upper.uncertainty)
-    lower = max(0.0, lower - norm(operator, np.sqrt(operator.A.quadrature_error(approximation.w))))
-    indicators = operator.geometry.cell_function(upper.indicators(), "upper_bound")
-    is_loose = sharp and value > noise and is_loose_on_thin_cells(approximation, upper, lower)
-    return Bounds(lower, value, indicators, upper.parts()), warning, is_loose
+
+
+def _in_own_degree(approximation: Approximation, sharp: bool) -> Certificate:
+    """Find good fields, and have them checked."""
+    operator = approximation.operator
+    potentials = Potentials(operator, operator.degree + bool(sharp))
+    fluxes = reacting_fluxes(operator)
+    near = Neighbours(approximation, potentials)
+    if not sharp:
+        if fluxes:
+            in_rounds(near.value, lambda: near.improve_flux(fluxes))
+        return _checked(approximation, near, potentials)
+
+    algebraic = near.equilibrium.algebraic_error()
+    noise = norm(operator, round_off(operator, approximation.u))
+    fluxes.append(curls(operator))
+    near.improve(fluxes)
+    enough = WORTH_A_SOLVE * (near.value() + algebraic)
+    start = None
+    lower = 0.0
+    if unsolved_part(approximation, algebraic) - noise > enough:
+        solution = approximation.solution(approximation.load)
+        of_solution = Neighbours(solution, potentials)
+        # No later step would reduce the algebraic term.
+        near.consider_flux(of_solution.misfit.to(approximation.w), is_forced=algebraic > enough)
+        near.consider_potential(of_solution.potential)
+        start = of_solution.potential - near.potential
+        near.improve(fluxes)
+        own = _checked(solution, of_solution, potentials)
+        distance = norm(operator, energy_range(operator, solution.w - approximation.w)[0])
+        lower = (distance - own.upper - noise) * (own.evidence.basis != "estimated")
+    function = testing_function(approximation, near, potentials, start)
+    found = _checked(
+        approximation, near, potentials, function, testing_fluxes(approximation, near, fluxes)
+    )
+    return found._replace(lower=max(found.lower, lower))
+
+
+def _checked(
+    approximation: Approximation, near: Neighbours, potentials: Potentials, *tests: Any
+) -> Certificate:
+    s = potentials.polynomial(near.potential)
+    return energy_certificate(approximation.load, approximation.w, near.misfit, s, *tests)
 
 
 def check_boundable(approximation: Approximation) -> None:
     """Refuse now what `bounds_of` would refuse later, and compile what it samples. Collective."""
     if approximation.unbounded:
         raise approximation.unbounded
-    operator, u_D = approximation.operator, approximation.load.u_D
-    u_D.at_nodes(operator.degree + 1)
-    sample_dirichlet(operator, u_D)
-
-
-def _use_a_solution(
-    approximation: Approximation, potentials: Potentials, upper: UpperBound
-) -> tuple[np.ndarray, float]:
-    """Solve for a discrete solution u, and offer its fields to the upper bound.
-
-    Returns:
-        A guess at the conforming part of the error, and a lower bound from ‖u - w‖.
-    """
-    operator, solution = approximation.operator, approximation.solution(approximation.load)
-    of_u = UpperBound(solution, potentials)
-    flux = of_u.equilibrium.to(approximation.w)
-    if norm(operator, upper.conforming["algebraic"]) > WORTH_A_SOLVE * upper.value():
-        upper.take_flux(flux)  # No later step would reduce that term.
-    else:
-        upper.consider(flux)
-    upper.consider(of_u.potential)
-    change = solution.w - approximation.w
-    squares = np.maximum(operator.energy(change) - operator.quadrature_error(change), 0.0)
-    return of_u.potential - upper.potential, norm(operator, np.sqrt(squares)) - of_u.value()
+    operator = approximation.operator
+    lift(operator, approximation.load.u_D, operator.degree + 1)

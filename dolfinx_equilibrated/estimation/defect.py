@@ -6,7 +6,6 @@ import numpy as np
 
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.estimation.approximation import Approximation
-from dolfinx_equilibrated.estimation.equilibrated import Equilibrium
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.recovery.boxes import sum_in_boxes
 
@@ -64,9 +63,7 @@ def dirichlet_energy(approximation: Approximation) -> float:
     return float(np.sum(conductance * np.maximum(excess, 0.0) ** 2))
 
 
-def unsolved_part(approximation: Approximation, equilibrium: Equilibrium) -> float:
+def unsolved_part(approximation: Approximation, algebraic_error: float) -> float:
     """About how much of a bound comes from not solving the discrete problem. Collective."""
-    squares = np.sum(equilibrium.remainder.terms["algebraic"] ** 2) + dirichlet_energy(
-        approximation
-    )
-    return float(np.sqrt(total(approximation.operator.comm, squares)))
+    squares = total(approximation.operator.comm, dirichlet_energy(approximation))
+    return float(np.hypot(algebraic_error, np.sqrt(squares)))

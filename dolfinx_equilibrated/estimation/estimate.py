@@ -13,13 +13,13 @@ from dolfinx_equilibrated.core.aliases import Tags
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.estimation.contacts import spoiling_contact
-from dolfinx_equilibrated.estimation.data_terms import boundary_oscillations
 from dolfinx_equilibrated.estimation.defect import (
     EquilibrationError,
     dirichlet_energy,
     smooth_energy,
 )
 from dolfinx_equilibrated.estimation.indicators import (
+    boundary_oscillations,
     flux_squares,
     gradient_squares,
     oscillation_squares,

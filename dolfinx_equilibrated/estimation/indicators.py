@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from dolfinx_equilibrated.certify.oscillation import shares
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.estimation.recovered import flux_field
 from dolfinx_equilibrated.geometry.joints import joints
+from dolfinx_equilibrated.problem.residual import Residual
 from dolfinx_equilibrated.recovery import fields, nedelec, raviart_thomas
 from dolfinx_equilibrated.recovery.blocks import FLUX, GRADIENT
 
@@ -19,7 +21,7 @@ def flux_squares(approximation: Approximation, with_mean: np.ndarray) -> np.ndar
     operator, flux, squares = approximation.operator, approximation.flux, with_mean
     if operator.A.variations:
         table = raviart_thomas.space(operator.dim, flux.degree).field[:, : len(flux.correction)]
-        squares = operator.A.field_energy(table.copy(), flux.correction, FLUX, approximation.w)[0]
+        squares = operator.A.field_energy(table.copy(), flux.correction, FLUX, approximation.w)
     if operator.reaction.absorption is not None:
         strength = operator.reaction.absorption / operator.A.conductance
         squares /= np.maximum(_CARRYING / operator.degree**2 * strength, 1.0)
@@ -43,6 +45,19 @@ def oscillation_squares(approximation: Approximation) -> np.ndarray:
     return fields.oscillations(rest, f.tail, geometry.diameter, geometry.scale, least)
 
 
+def boundary_oscillations(residual: Residual) -> tuple[np.ndarray, np.ndarray]:
+    """Each boundary facet's cell, and roughly the energy that polynomials leave of its data."""
+    operator = residual.operator
+    dirichlet = operator.dirichlet.facets
+    size = simplex.size(operator.dim - 1, operator.degree)
+    inflow = residual.sources[operator.neumann].beyond(size)
+    squares = [
+        operator.conductance_through(dirichlet) * residual.load.u_D.projection.beyond(size),
+        np.hypot(*shares(operator, operator.robin)) ** 2 * inflow if inflow.any() else inflow,
+    ]
+    return np.append(dirichlet.cells, operator.neumann.facets.cells), np.concatenate(squares)
+
+
 def gradient_squares(approximation: Approximation) -> tuple[np.ndarray, np.ndarray | None]:
     """The gradient's share, and the moments of ρ - grad u_h if those are not zero. Collective."""
     operator = approximation.operator
@@ -52,7 +67,7 @@ def gradient_squares(approximation: Approximation) -> tuple[np.ndarray, np.ndarr
         _gradient_correction(approximation),
         nedelec.tables(operator.dim, operator.degree)[1],
     )
-    return operator.A.field_energy(table, correction, GRADIENT)[0], correction
+    return operator.A.field_energy(table, correction, GRADIENT), correction
 
 
 def _gradient_correction(approximation: Approximation) -> np.ndarray:

@@ -8,12 +8,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_equilibrated.certify.settling import settle
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Tags, VectorField
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.geometry.cells import cofactors
-from dolfinx_equilibrated.geometry.curvature import adjugate
+from dolfinx_equilibrated.geometry.curvature import adjugate, determinant
 from dolfinx_equilibrated.methods import polynomials
 from dolfinx_equilibrated.problem.regions import flow_sections
 from dolfinx_equilibrated.recovery import fields, nedelec, raviart_thomas
@@ -91,10 +92,11 @@ class RecoveredFields:
         def bend(values: np.ndarray, points: np.ndarray) -> None:
             assert curvature is not None
             cells = np.flatnonzero(curvature.is_curved)
-            G = curvature.deformation(cells, points)
+            orders = simplex.vertex_orders(dim)[geometry.orders[cells]]
+            G = curvature.deformation(cells, points[:, orders].swapaxes(0, 1))
             mapping = G if family == "RT" else adjugate(G).swapaxes(0, 1)
             values[:, cells] = np.einsum("ijnq,jnq->inq", mapping, values[:, cells])
-            values[:, cells] /= curvature.stretch(cells, points)
+            values[:, cells] /= determinant(G)
 
         return polynomials.interpolate(
             geometry, components, degree, function, bend if curvature else None
@@ -107,7 +109,7 @@ def _balanced_flows(approximation: Approximation) -> np.ndarray:
     table = first_moments / simplex.constant(operator.dim - 1)
     flows = fields.transform(table, flux_field(approximation, slice(None)))
     sources = operator.cells.integrals(approximation.residual.f.coefficients)
-    return flows + operator.settle(sources - flows.sum(axis=0))[0]
+    return flows + settle(operator, sources - flows.sum(axis=0)).flows
 
 
 def flux_field(approximation: Approximation, cells: np.ndarray | slice) -> VectorField:

@@ -3,7 +3,11 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from dolfinx_equilibrated.estimation.equilibrated import Equilibrium
+import numpy as np
+
+from dolfinx_equilibrated.certify.misfit import Misfit
+from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.estimation.equilibrated import changed
 from dolfinx_equilibrated.estimation.spaces import Fluxes
 from dolfinx_equilibrated.problem.operator import Operator
 
@@ -32,11 +36,15 @@ def stepped(
             break
 
 
+def size_of(misfit: Misfit) -> float:
+    """A misfit's norm, by the rule."""
+    return float(np.sqrt(total(misfit.operator.comm, misfit.squares().sum())))
+
+
 def flux_move(
-    equilibrium: Equilibrium, space: Fluxes, scale: float, least_rate: float = 0.0
-) -> Callable[[float], Equilibrium]:
+    misfit: Misfit, space: Fluxes, scale: float, least_rate: float = 0.0
+) -> Callable[[float], Misfit]:
     """The flux for each step along a direction in which its misfit falls."""
-    misfit = equilibrium.misfit
     pull = misfit.operator.A.resist(misfit.field, misfit.w, space.degree)
     direction = space.descend(-space.tested(pull, misfit.levels), scale, True, least_rate)
-    return lambda step: equilibrium.changed(*space.change(step * direction))
+    return lambda step: changed(misfit, *space.change(step * direction))

@@ -4,7 +4,7 @@ Such a space needs neither a DOLFINx space nor a compiled form. Energies here us
 of A, c and α, since any field that comes out gives a valid bound.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,13 +12,10 @@ import numpy as np
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import total
-from dolfinx_equilibrated.geometry.joints import joints
+from dolfinx_equilibrated.geometry.numbering import Numbering
 from dolfinx_equilibrated.problem.exchange import Exchange
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.recovery import descent, fields
-
-#: By dimension and by entity of a cell, the numbers of its degrees of freedom.
-EntityDofs = Sequence[Sequence[Sequence[int]]]
 
 _SMALL_GAIN = 0.01  # Of the squared error, over the latter half of the iterations.
 _MIN_ITERATIONS, _MAX_ITERATIONS = 4, 1000
@@ -49,32 +46,21 @@ class Space:
     def __init__(
         self,
         operator: Operator,
-        entity_dofs: EntityDofs,
+        numbering: Numbering,
         table: np.ndarray,
         is_flux: bool,
         fixed: Mapping[int, np.ndarray],
     ) -> None:
         """`fixed` says by dimension which entities are; those of other dimensions are not."""
         self.operator, self.table, self._is_flux = operator, table, is_flux
-        geometry = operator.geometry
-        self.dofs = np.empty((table.shape[1], geometry.num_cells), dtype=np.int32)
-        self._sections, masks, self.size = [], [], 0
-        for dim, local_dofs in enumerate(entity_dofs):
-            if not (width := len(local_dofs[0])):
-                continue
-            if dim < operator.dim:
-                entities, halo, _ = joints(geometry, dim)
-                count = halo.size
-                self._sections.append((halo, self.size, width))
-            else:
-                count = geometry.num_cells
-                entities = np.arange(count, dtype=np.int32)[None]
-            masks.append(np.repeat(fixed.get(dim, np.zeros(count, dtype=bool)), width))
-            within = np.arange(width, dtype=np.int32)[:, None] + self.size
-            for entity, rows in zip(entities, local_dofs, strict=True):
-                self.dofs[rows] = entity * width + within
-            self.size += count * width
-        self.is_fixed = np.concatenate(masks)
+        self._numbering = numbering
+        self.dofs = numbering.dofs
+        self.size = numbering.size
+        self.combine = numbering.combine
+        self.is_fixed = np.zeros(self.size, dtype=bool)
+        for dim, (entries, width) in numbering.sections.items():
+            if dim in fixed:
+                self.is_fixed[entries] = np.repeat(fixed[dim], width)
         self._exchanged: list[_Exchanged] = []
 
     def add_exchange(
@@ -88,13 +74,6 @@ class Space:
             else self.dofs.take(cells, axis=1)
         )
         self._exchanged.append(_Exchanged(term, columns, dofs, simplex.cleaned(table), weights))
-
-    def combine(self, vector: np.ndarray) -> np.ndarray:
-        """Add up the ranks' parts of a vector, in place. Collective."""
-        if self.operator.comm.size > 1:
-            for halo, start, width in self._sections:
-                halo.combine(vector[start : start + halo.size * width].reshape(-1, width))
-        return vector
 
     def assemble(
         self, table: np.ndarray, x: np.ndarray, weights: np.ndarray = fields.UNWEIGHTED
@@ -139,10 +118,7 @@ class Space:
             fields.deposit(squares, weights[None], fields.UNWEIGHTED, dofs, diagonal[:, None])
         self.combine(diagonal)
         inverse = np.divide(1, diagonal, np.zeros(self.size), where=~self.is_fixed & (diagonal > 0))
-        owned = inverse.copy()
-        for halo, start, width in self._sections:
-            owned[start + halo.num_owned * width : start + halo.size * width] = 0.0
-        return inverse, owned
+        return inverse, self._numbering.owned(inverse)
 
     def descend(
         self, load: np.ndarray, scale: float, lowers_scale: bool, least_rate: float = 0.0

@@ -10,9 +10,14 @@ import numpy as np
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial, VectorField
-from dolfinx_equilibrated.estimation.space import EntityDofs, Space
+from dolfinx_equilibrated.estimation.space import Space
+from dolfinx_equilibrated.geometry.numbering import (
+    EntityDofs,
+    Numbering,
+    facet_nodes,
+    lagrange_numbering,
+)
 from dolfinx_equilibrated.geometry.supports import FacetSupport
-from dolfinx_equilibrated.methods.polynomials import facet_nodes
 from dolfinx_equilibrated.problem.exchange import Exchange
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.recovery import fields, raviart_thomas
@@ -30,7 +35,9 @@ class Potentials(Space):
         self._nodes = simplex.barycentric(np.asarray(element.points))
         table = simplex.cleaned(simplex.gradient(operator.dim, degree) @ self._shape_functions)
         fixed = _closures(operator.dirichlet, element.entity_dofs)
-        super().__init__(operator, element.entity_dofs, table, GRADIENT, fixed)
+        super().__init__(
+            operator, lagrange_numbering(operator.geometry, degree), table, GRADIENT, fixed
+        )
         for term in operator.exchanges:
             weights = term.mean * term.support.scale
             for columns, _, restriction in term.support.groups(degree):
@@ -45,13 +52,6 @@ class Potentials(Space):
     def tested(self, load: np.ndarray) -> np.ndarray:
         """This rank's part of a load, given that on each cell's polynomials."""
         return self.assemble(self._shape_functions.T, load)
-
-    def energy(self, vector: np.ndarray) -> float:
-        """This rank's part of the true energy, or a little more."""
-        function = self.polynomial(vector)
-        return float(
-            np.sum(self.operator.energy(function) + self.operator.quadrature_error(function))
-        )
 
     def average(self, w: Polynomial, trace: Polynomial) -> np.ndarray:
         """The nodal averages of w, weighted by conductance, with a given Dirichlet trace."""
@@ -83,7 +83,7 @@ class Fluxes(Space):
         fixed: Mapping[int, np.ndarray],
         open_to: Mapping[Exchange, np.ndarray],
     ) -> None:
-        super().__init__(operator, entity_dofs, table, FLUX, fixed)
+        super().__init__(operator, Numbering(operator.geometry, entity_dofs), table, FLUX, fixed)
         dim, self._orientation = operator.dim, operator.geometry.sides[:1]
         self.degree = simplex.degree_of(dim, len(table) // dim)
         self._padding = simplex.resize(dim, self.degree, operator.degree + 1)
@@ -111,14 +111,6 @@ class Fluxes(Space):
         vector = self.assemble(self.table.T, field, self._orientation)
         self.add_exchanged(self._oriented(levels), vector)
         return vector
-
-    def energy(self, vector: np.ndarray) -> float:
-        """This rank's part of the true energy, or more."""
-        energy = np.sum(self.operator.A.field_energy(self.table, vector[self.dofs], FLUX))
-        for term, supply in self.exchanged(vector).items():
-            squares = np.einsum("in,in->n", supply, supply)
-            energy += np.sum(squares[squares > 0] / (term.least * term.support.scale)[squares > 0])
-        return float(energy)
 
     def _oriented(self, values: Mapping[Exchange, np.ndarray]) -> dict[Exchange, np.ndarray]:
         return {term: x * self._orientation[:, term.support.cells] for term, x in values.items()}

@@ -12,9 +12,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_equilibrated import methods
+from dolfinx_equilibrated.certify.misfit import norm
 from dolfinx_equilibrated.core.aliases import Polynomial
 from dolfinx_equilibrated.estimation.bounds import Bounds
-from dolfinx_equilibrated.estimation.misfit import norm
 from dolfinx_equilibrated.geometry.splitting import is_continuous
 from dolfinx_equilibrated.methods import Lagrange, Method, polynomials
 from dolfinx_equilibrated.methods.method import MAX_DEGREE, with_options

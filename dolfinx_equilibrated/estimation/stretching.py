@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_equilibrated.certify.certificate import Certificate
+from dolfinx_equilibrated.certify.misfit import norm
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.estimation.approximation import Approximation
-from dolfinx_equilibrated.estimation.misfit import norm
-from dolfinx_equilibrated.estimation.upper import UpperBound
 from dolfinx_equilibrated.methods import SIPG, Lagrange
 from dolfinx_equilibrated.methods.method import MAX_DEGREE
 from dolfinx_equilibrated.problem.load import plus_constant
@@ -26,18 +26,18 @@ _LOOSE = 2.0  # The upper bound over the lower.
 _MORE_DEGREES = 2
 
 
-def is_loose_on_thin_cells(approximation: Approximation, upper: UpperBound, lower: float) -> bool:
+def is_loose_on_thin_cells(approximation: Approximation, found: Certificate) -> bool:
     """Whether a higher degree is at hand, and promises a much better bound. Collective."""
     operator = approximation.operator
-    if operator.degree == MAX_DEGREE[operator.dim] or upper.value() < _LOOSE * lower:
+    if operator.degree == MAX_DEGREE[operator.dim] or found.upper < _LOOSE * found.lower:
         return False
     entries = fields.metric_entries(operator.A.metric, FLUX)
     resistance = entries[np.equal(*np.triu_indices(operator.dim))].sum(axis=0)
     is_thin = resistance * operator.A.conductance > _THIN**2
-    data = sum(upper.conforming[name][0] for name in ("source", "neumann", "flux"))
+    data = sum(found.parts[name] for name in ("source", "neumann", "flux"))
     # Data that the quadrature does not resolve are too rough to gain from it.
-    is_smooth = _THIN * upper.uncertainty < data
-    return norm(operator, data * is_thin * is_smooth) > upper.value() / 5
+    is_smooth = _THIN * found.allowances < data
+    return norm(operator, data * is_thin * is_smooth) > found.upper / 5
 
 
 def in_higher_degree(approximation: Approximation) -> Approximation:

@@ -1,126 +1,81 @@
-"""The upper bound: the distances from w to an equilibrated flux and to a continuous function."""
+"""A flux and a continuous function that are close to w, as candidates for the upper bound."""
 
-from functools import reduce
+from functools import cached_property
 
 import numpy as np
 
+from dolfinx_equilibrated.certify.misfit import Misfit, difference, norm
 from dolfinx_equilibrated.estimation.approximation import Approximation
-from dolfinx_equilibrated.estimation.data_terms import dirichlet_term
-from dolfinx_equilibrated.estimation.equilibrated import Equilibrium, equilibrate
-from dolfinx_equilibrated.estimation.misfit import norm
-from dolfinx_equilibrated.estimation.sharpening import flux_move, in_rounds, stepped
+from dolfinx_equilibrated.estimation.equilibrated import equilibrate
+from dolfinx_equilibrated.estimation.sharpening import flux_move, in_rounds, size_of, stepped
 from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials
 
-_PARTS = (
-    "flux",
-    "reaction",
-    "robin",
-    "algebraic",
-    "source",
-    "neumann",
-    "nonconformity",
-    "dirichlet",
-)
 
-
-class UpperBound:
-    """The bound for a piecewise polynomial w, with fields that can be improved. All is collective.
+class Neighbours:
+    """Fields that can be brought closer to a piecewise polynomial w. All is collective.
 
     Attributes:
-        conforming: The terms that bound the residual, each as in `Remainder.terms`.
-        nonconforming: Those that bound the distance to a continuous function, on each cell.
-        equilibrium: The flux.
+        equilibrium: The first flux.
+        misfit: The present flux, as its misfit to w.
         trace: The Dirichlet values of the continuous function s.
         potential: s, as a vector of `Potentials`.
         gap: s - w.
     """
 
     def __init__(self, approximation: Approximation, potentials: Potentials) -> None:
-        self._operator, self._w, self._potentials = (
-            approximation.operator,
-            approximation.w,
-            potentials,
-        )
-        self._value: float | None = None
-        u_D = approximation.load.u_D
-        self.trace = u_D.at_nodes(potentials.degree)
-        term, self._dirichlet_allowance = dirichlet_term(self._operator, u_D, self.trace)
-        self.nonconforming = {"dirichlet": term + self._dirichlet_allowance}
-        self.take_flux(equilibrate(approximation))
-        self._set_potential(potentials.average(self._w, self.trace))
+        self._operator = approximation.operator
+        self._w = approximation.w
+        self._potentials = potentials
+        self.equilibrium = equilibrate(approximation)
+        self.misfit = self.equilibrium.misfit
+        self.trace = approximation.load.u_D.at_nodes(potentials.degree)
+        self.potential = potentials.average(self._w, self.trace)
+        self.gap = difference(potentials.polynomial(self.potential), self._w)
 
-    def take_flux(self, equilibrium: Equilibrium) -> None:
-        """Use this flux from now on."""
-        squares, self._flux_error = equilibrium.misfit.squares()
-        squares[0] += self._flux_error
-        self.equilibrium, self._value = equilibrium, None
-        self.conforming = {"flux": np.sqrt(squares, out=squares), **equilibrium.remainder.terms}
+    @cached_property
+    def _flux_distance(self) -> float:
+        return size_of(self.misfit)
 
-    def _set_potential(self, potential: np.ndarray) -> None:
-        self.potential, self._value = potential, None
-        self.gap = self._potentials.polynomial(potential)
-        self.gap[: len(self._w)] -= self._w
-        squares = self._operator.energy(self.gap) + self._operator.quadrature_error(self.gap)
-        self.nonconforming = self.nonconforming | {"nonconformity": np.sqrt(squares)}
+    @cached_property
+    def _distance(self) -> float:
+        return norm(self._operator, np.sqrt(self._operator.energy(self.gap)))
 
-    def consider(self, candidate: Equilibrium | np.ndarray) -> bool:
-        """Take another flux, or a continuous function with the same trace, if it is better."""
-        state, before = dict(vars(self)), self.value()
-        if isinstance(candidate, Equilibrium):
-            self.take_flux(candidate)
-        else:
-            self._set_potential(candidate)
-        if not (is_better := self.value() <= before):
-            vars(self).update(state)
-        return is_better
+    def value(self) -> float:
+        """About the bound that they give, but for the data's and the solver's terms."""
+        return float(np.hypot(self._flux_distance, self._distance))
+
+    def consider_flux(self, misfit: Misfit, is_forced: bool = False) -> bool:
+        """Take another flux if it is closer."""
+        distance = size_of(misfit)
+        if is_taken := is_forced or distance <= self._flux_distance:
+            self.misfit = misfit
+            self._flux_distance = distance
+        return is_taken
+
+    def consider_potential(self, potential: np.ndarray) -> bool:
+        """Take another continuous function with the same trace if it is closer."""
+        gap = difference(self._potentials.polynomial(potential), self._w)
+        distance = norm(self._operator, np.sqrt(self._operator.energy(gap)))
+        if is_taken := distance <= self._distance:
+            self.potential = potential
+            self.gap = gap
+            self._distance = distance
+        return is_taken
 
     def improve_flux(self, spaces: list[Fluxes]) -> None:
         """Bring the flux closer to w."""
         for space in spaces:
-            stepped(
-                self._operator, flux_move(self.equilibrium, space, self.value() ** 2), self.consider
-            )
+            move = flux_move(self.misfit, space, self.value() ** 2)
+            stepped(self._operator, move, self.consider_flux)
 
     def improve(self, spaces: list[Fluxes]) -> None:
         """Bring the continuous function and the flux closer to w."""
 
         def descend() -> None:
             load = -self._potentials.tested(self._operator.tested(self.gap))
-            start, move = self.potential, self._potentials.descend(load, self.value() ** 2, True)
-            stepped(self._operator, lambda step: start + step * move, self.consider)
+            start = self.potential
+            move = self._potentials.descend(load, self.value() ** 2, True)
+            stepped(self._operator, lambda step: start + step * move, self.consider_potential)
             self.improve_flux(spaces)
 
         in_rounds(self.value, descend)
-
-    def allow_for(self, round_off: np.ndarray) -> None:
-        """Count an error of this norm on each cell as the solver's."""
-        algebraic = self.conforming["algebraic"]
-        self.conforming["algebraic"], self._value = algebraic + round_off, None
-
-    @property
-    def uncertainty(self) -> np.ndarray:
-        """The share of each cell's terms that allows for the quadrature of the data."""
-        return self.equilibrium.remainder.uncertainty + self._dirichlet_allowance
-
-    def coefficient_uncertainty(self) -> float:
-        """The same for the quadrature of A, c and α, in all."""
-        return norm(self._operator, np.sqrt(self._flux_error))
-
-    def indicators(self) -> np.ndarray:
-        """Each cell's part of the bound."""
-        first = reduce(np.add, self.conforming.values())
-        second = np.add(*self.nonconforming.values())
-        return np.sqrt(np.einsum("tn,tn->n", first, first) + second**2)
-
-    def value(self) -> float:
-        """The bound."""
-        if self._value is None:
-            self._value = norm(self._operator, self.indicators())
-        return self._value
-
-    def parts(self) -> dict[str, float]:
-        """The norm of each term."""
-        operator, terms = self._operator, self.conforming | self.nonconforming
-        names = {operator.A: "flux", operator.reaction: "reaction", operator.robin: "robin"}
-        terms |= {names[term]: row for term, row in zip(operator.terms, terms["flux"], strict=True)}
-        return {name: norm(operator, terms[name]) for name in _PARTS if name in terms}

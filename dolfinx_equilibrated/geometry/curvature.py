@@ -4,8 +4,6 @@ With G the gradient of that deformation, a problem on a curved cell is exactly o
 cell with det G · G⁻¹ A G⁻ᵀ for A, and with densities multiplied by the stretch of volume or area.
 """
 
-from collections.abc import Iterator
-
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -25,10 +23,10 @@ _BLOCK = 4096  # Cells.
 class Curvature:
     """The displacement of each curved cell from its straight one.
 
-    Points in cells are barycentric with DOLFINx's order of the vertices, and points on facets with
-    the sorted order, as where data are sampled. Results have a row for each cell or facet.
+    Points are barycentric in the sorted cells.
 
     Attributes:
+        degree: That of the cells' maps.
         is_curved: For each owned cell.
         is_bent: For each facet of each sorted cell, whether it is curved itself.
         reach: For each cell, a bound on how far any of its points is displaced.
@@ -44,7 +42,8 @@ class Curvature:
 
     def __init__(self, mesh: Mesh, orders: np.ndarray, heights: np.ndarray) -> None:
         cmap, dim = compat.coordinate_element(mesh), mesh.topology.dim
-        self._dim, self._degree, self._orders = dim, cmap.degree, orders
+        self._dim = dim
+        self.degree = cmap.degree
         element = basix.create_element(
             basix.ElementFamily.P,
             simplex.CELLS[dim],
@@ -75,8 +74,10 @@ class Curvature:
             self._shift[:-1],
             optimize=True,
         )
-        self._normals = np.zeros((len(cells) + 1, dim + 1, dim))
-        self._normals[:-1] = simplex.normals(dim) @ np.linalg.inv(edges[cells]).mT
+        for table, degree in ((self._shift, cmap.degree), (self._strain, cmap.degree - 1)):
+            for order, reordering in enumerate(simplex.reorderings(dim, degree)):
+                chosen = np.flatnonzero(orders[cells] == order)
+                table[chosen] = table[chosen] @ reordering.T
         self.reach = np.zeros(len(orders))
         self.reach[cells] = self._bound_shifts()
         with together(mesh.comm):
@@ -84,17 +85,11 @@ class Curvature:
 
     def _bound_shifts(self) -> np.ndarray:
         """A polynomial lies in the convex hull of its Bernstein coefficients."""
-        bernstein = basix.create_element(
-            basix.ElementFamily.P,
-            simplex.CELLS[self._dim],
-            self._degree,
-            basix.LagrangeVariant.bernstein,
-        )
-        controls = self._shift[:-1] @ np.linalg.inv(simplex.shape_functions(bernstein)).T
+        controls = self._shift[:-1] @ simplex.controls(self._dim, self.degree).T
         return np.linalg.norm(controls, axis=1).max(axis=1)
 
     def _refuse_tangles(self, cells: np.ndarray, x: np.ndarray) -> None:
-        divisions = 2 * self._dim * (self._degree - 1)  # Twice the degree of the determinant.
+        divisions = 2 * self._dim * (self.degree - 1)  # Twice the degree of the determinant.
         lattice = basix.create_lattice(
             simplex.CELLS[self._dim], divisions, basix.LatticeType.equispaced, True
         )
@@ -102,7 +97,7 @@ class Curvature:
         step = max(1, _BLOCK * 16 // len(points))
         for start in range(0, len(cells), step):
             block = cells[start : start + step]
-            tangled = block[self.stretch(block, points).min(axis=1) <= _COLLAPSED]
+            tangled = block[determinant(self.deformation(block, points)).min(axis=1) <= _COLLAPSED]
             if len(tangled):
                 raise ValueError(
                     f"The curved cell at {coordinates(x[tangled[0]].mean(axis=0))} is tangled: it "
@@ -114,71 +109,35 @@ class Curvature:
         """Which of these cells or facets are curved."""
         return where.pick(self.is_bent) if isinstance(where, Facets) else self.is_curved[where]
 
-    def displacement(self, where: Entities, points: np.ndarray) -> np.ndarray:
-        """The true points less the straight ones, indexed by entity, axis and point."""
-        shifts = self._evaluate(self._shift, self._degree, where, points)
-        return shifts * self.contains(where)[:, None, None]
+    def shift(self, cells: np.ndarray) -> np.ndarray:
+        """The true points less the straight ones, as a polynomial for each axis."""
+        return np.moveaxis(self._shift[self._index[cells]], 0, -1)
 
-    def deformation(self, where: Entities, points: np.ndarray) -> np.ndarray:
-        """G, indexed by row, column, entity and point."""
-        strain = self._evaluate(self._strain, self._degree - 1, where, points)
-        return np.moveaxis(strain, 0, 2) + np.eye(self._dim)[:, :, None, None]
+    def strain(self, cells: np.ndarray) -> np.ndarray:
+        """G less the identity, as a polynomial for each row and column."""
+        return np.moveaxis(self._strain[self._index[cells]], 0, -1)
 
-    def stretch(self, where: Entities, points: np.ndarray) -> np.ndarray:
-        """True volume or area over the straight one, indexed by entity and point."""
-        G = self.deformation(where, points)
-        if not isinstance(where, Facets):
-            return np.einsum("inq,inq->nq", G[:, 0], adjugate(G)[0])
-        normals = self._normals[self._index[where.cells], self._unsorted(where)]
-        lengths = np.linalg.norm(normals, axis=1)
-        areas = np.linalg.norm(np.einsum("na,ainq->inq", normals, adjugate(G)), axis=0)
-        is_curved = self.contains(where)
-        return np.divide(areas, lengths[:, None], np.ones_like(areas), where=is_curved[:, None])
+    def deformation(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """G, by row, column, cell and point."""
+        return simplex.values(self.strain(cells), points) + np.eye(self._dim)[:, :, None, None]
 
-    def at(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`displacement` and `deformation` at each cell's own points, with the vertices sorted."""
-        places = np.argsort(simplex.vertex_orders(self._dim), axis=1)[self._orders[cells]]
-        unsorted = np.take_along_axis(points, places[:, None], axis=2).reshape(-1, self._dim + 1)
-        basis = simplex.basis(self._degree, unsorted).reshape(
-            self._shift.shape[2], *points.shape[:2]
-        )
-        shift, strain = self._shift[self._index[cells]], self._strain[self._index[cells]]
-        G = np.einsum("nijm,mnq->ijnq", strain, basis[: strain.shape[3]])
-        return np.einsum("nim,mnq->niq", shift, basis), G + np.eye(self._dim)[:, :, None, None]
+    def displacement(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The shift, by cell, axis and point."""
+        return simplex.values(self.shift(cells), points).swapaxes(0, 1)
 
-    def _unsorted(self, facets: Facets) -> np.ndarray:
-        return simplex.vertex_orders(self._dim)[self._orders[facets.cells], facets.local]
 
-    def _evaluate(
-        self, coefficients: np.ndarray, degree: int, where: Entities, points: np.ndarray
-    ) -> np.ndarray:
-        result = np.empty((len(where), *coefficients.shape[1:-1], len(points)))
-        for chosen, cells, in_cell in self._placed(where, points):
-            result[chosen] = np.tensordot(
-                coefficients[self._index[cells]], simplex.basis(degree, in_cell), 1
-            )
-        return result
-
-    def _placed(
-        self, where: Entities, points: np.ndarray
-    ) -> Iterator[tuple[np.ndarray | slice, np.ndarray, np.ndarray]]:
-        """Groups of entities that have the points at the same place in their cells."""
-        if not isinstance(where, Facets):
-            yield slice(None), where, points
-            return
-        dim = self._dim
-        kinds = self._orders[where.cells].astype(int) * (dim + 1) + where.local
-        for kind in np.unique(kinds):
-            order, number = divmod(kind, dim + 1)
-            vertices = simplex.vertex_orders(dim)[order][simplex.entities(dim, dim - 1)[number]]
-            yield kinds == kind, where.cells[kinds == kind], simplex.embed(dim, vertices, points)
+def determinant(matrices: np.ndarray) -> np.ndarray:
+    """That of matrices that are indexed by row and column first."""
+    return np.einsum("i...,i...->...", matrices[:, 0], adjugate(matrices)[0])
 
 
 def adjugate(matrices: np.ndarray) -> np.ndarray:
     """The determinant times the inverse, of matrices that are indexed by row and column first."""
+    if len(matrices) == 1:
+        return np.ones_like(matrices)
     if len(matrices) == 2:
         return np.array([[matrices[1, 1], -matrices[0, 1]], [-matrices[1, 0], matrices[0, 0]]])
-    result, M = np.empty(matrices.shape), matrices
+    result, M = np.empty(matrices.shape, matrices.dtype), matrices
     for i, j in np.ndindex(3, 3):
         result[i, j] = M[j - 2, i - 2] * M[j - 1, i - 1] - M[j - 1, i - 2] * M[j - 2, i - 1]
     return result

@@ -86,6 +86,38 @@ def containing(geometry: Geometry, points: np.ndarray) -> tuple[np.ndarray, np.n
     return rows[is_inside], cells[is_inside]
 
 
+def places_on(
+    geometry: Geometry, facets: Facets, point: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which of these facets hold a point, and its barycentric place in each of those."""
+    offsets = geometry.axes.take(geometry.nodes[0, facets.cells], axis=1) - point[:, None]
+    columns = np.flatnonzero(np.linalg.norm(offsets, axis=0) <= _reach(geometry)[facets.cells])
+    near = facets[columns]
+    places, outside = _pull_back(geometry, near.cells, point[None])
+    noise = _ON_A_FACET * geometry.diameter[near.cells] + 4 * _LAST_DIGITS * np.abs(point).max()
+    heights = geometry.scale[near.cells] / geometry.facet_scale(near)
+    off = np.abs(places[np.arange(len(near)), near.local]) * heights
+    is_on = (outside <= noise) & (off <= noise)
+    vertices = simplex.entities(geometry.dim, geometry.dim - 1)[near.local]
+    within = np.take_along_axis(places, vertices, axis=1)[is_on].clip(0.0, None)
+    return columns[is_on], within / within.sum(axis=1, keepdims=True)
+
+
+def is_in_plane(geometry: Geometry, facets: Facets, point: np.ndarray) -> np.ndarray:
+    """Whether each facet is flat, and its plane holds a point but for round-off."""
+    corners = geometry.facet_corners(facets)
+    offsets = (corners - point[:, None, None]).T
+    edges = offsets[:, 1:] - offsets[:, :1]
+    scale = geometry.facet_scale(facets)
+    heights = np.abs(np.linalg.det(np.concatenate([offsets[:, :1], edges], axis=1))) / scale
+    distance = np.linalg.norm(offsets, axis=2).max(axis=1)
+    # The round-off of the corners tilts the plane, and a thin facet's most.
+    tilt = np.linalg.norm(edges, axis=2).max(axis=1) ** (geometry.dim - 2) / scale
+    last_digits = 4 * _LAST_DIGITS * np.abs(corners).max(axis=(0, 1))
+    is_flat = heights <= _ON_A_FACET * distance + last_digits * (1 + tilt * distance)
+    return is_flat & ~geometry.curvature.contains(facets) if geometry.curvature else is_flat
+
+
 def _reach(geometry: Geometry) -> np.ndarray:
     """How far from its first vertex each cell may extend."""
     return (1 + _NEAR) * geometry.diameter + (
@@ -112,7 +144,8 @@ def _pull_back(
         # The map of a curved cell need not be invertible far outside it.
         places = barycentric(inner).clip(-0.1, None)
         places /= places.sum(axis=1, keepdims=True)
-        shift, G = curvature.at(cells, places[:, None])
+        shift = curvature.displacement(cells, places[:, None])
+        G = curvature.deformation(cells, places[:, None])
         gap = corners.mT @ places[..., None] + shift
         inner = places[:, 1:] - (np.linalg.pinv(np.moveaxis(G[..., 0], 2, 0) @ edges) @ gap)[..., 0]
     places, diameters = barycentric(inner), geometry.diameter[cells]
@@ -134,7 +167,7 @@ def distance_to(geometry: Geometry, facets: Facets, point: np.ndarray, to: np.nd
         if not len(cells):
             break
         x = pieces @ (geometry.corners(cells) - point[:, None, None]).T
-        radii = distances((x + curvature.at(cells, pieces)[0].mT) @ to.T)
+        radii = distances((x + curvature.displacement(cells, pieces).mT) @ to.T)
         slack = np.linalg.norm(to, 2) * curvature.reach[cells] * min(1.0, _BULGE / 4**depth)
         is_done = (slack <= _CLOSE * radii) | (radii - slack >= min(least, min(radii + slack)))
         is_done |= depth == _MAX_HALVINGS

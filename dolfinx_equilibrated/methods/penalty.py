@@ -80,9 +80,8 @@ class Penalty:
         )
         for block in A.variations:
             # A constant gradient has exactly the energy that the mean of A gives it.
-            shares[:, block.cells] *= block.greatest**2 / (
-                block.least_inside if degree > 1 else 1.0
-            )
+            least, greatest = block.seen
+            shares[:, block.cells] *= greatest**2 / (least if degree > 1 else 1.0)
         return shares
 
 

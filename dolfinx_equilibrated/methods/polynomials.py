@@ -10,12 +10,10 @@ from dolfinx_equilibrated.core import compat, simplex
 from dolfinx_equilibrated.core.parallel import refuse
 from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.geometry.entities import MeshEntities
-from dolfinx_equilibrated.geometry.facets import Facets
 from dolfinx_equilibrated.problem.datum import LARGEST
 from dolfinx_equilibrated.problem.expressions import check_terminal
 from dolfinx_equilibrated.recovery import fields
 
-_ON_FACET = 1e-12  # Round-off in a barycentric coordinate.
 _SAME_FUNCTION = 1e-9  # Round-off in the tables of an element of high degree.
 
 
@@ -74,19 +72,6 @@ def _tables(element: compat.Element) -> tuple[np.ndarray, np.ndarray | None]:
     orders = changes.argmax(axis=2)
     only_places = np.allclose(changes, np.eye(element.dim)[orders], rtol=0, atol=_SAME_FUNCTION)
     return shape_functions, orders if only_places else None
-
-
-def facet_nodes(
-    points: np.ndarray, dofs: np.ndarray, facets: Facets, trace: np.ndarray, degree: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The dofs whose points lie on these facets, and the values there of a polynomial on each."""
-    dim, found, values = points.shape[1] - 1, [], []
-    for number, vertices in enumerate(simplex.entities(dim, dim - 1)):
-        on_facet, chosen = np.flatnonzero(points[:, number] < _ON_FACET), facets.local == number
-        basis = simplex.basis(degree, points[on_facet][:, vertices])
-        found.append(dofs[np.ix_(on_facet, facets.cells[chosen])].ravel())
-        values.append((basis[: len(trace)].T @ trace[:, chosen]).ravel())
-    return np.concatenate(found), np.concatenate(values)
 
 
 def check_solution(geometry: MeshEntities, uh: fem.Function) -> None:

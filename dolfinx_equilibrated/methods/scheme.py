@@ -14,8 +14,9 @@ from dolfinx import fem
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial
 from dolfinx_equilibrated.core.compat import Element
+from dolfinx_equilibrated.geometry.numbering import facet_nodes
 from dolfinx_equilibrated.methods.method import Method, check_degree
-from dolfinx_equilibrated.methods.polynomials import Nodes, facet_nodes
+from dolfinx_equilibrated.methods.polynomials import Nodes
 from dolfinx_equilibrated.methods.ufl_data import Contribution, UflData
 from dolfinx_equilibrated.problem.load import Load, constant, moments, tested
 from dolfinx_equilibrated.problem.operator import Operator

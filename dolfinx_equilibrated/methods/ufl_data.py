@@ -20,6 +20,7 @@ from dolfinx_equilibrated.geometry.facets import Entities, Facets
 from dolfinx_equilibrated.problem import Problem, sampler_of
 from dolfinx_equilibrated.problem.datum import Datum
 from dolfinx_equilibrated.problem.expressions import is_cellwise_constant
+from dolfinx_equilibrated.problem.pieces import Piece, with_normals
 
 #: The integrals that one term adds to the bilinear and the linear form.
 Contribution: TypeAlias = Iterator[ufl.Form]
@@ -143,10 +144,14 @@ class UflData:
         on_facets = isinstance(where, Facets)
         points, weights = simplex.quadrature(dim - on_facets, 2 * degree + _SPARE_DEGREES)
         datum = Datum(value, geometry, name, on_boundary=on_facets, may_be_tensor=name == "A")
-        evaluate = datum.evaluator(points)
+        entries = datum.entries(where)
+        order = geometry.curvature.degree if geometry.curvature else 1
+        columns = np.arange(len(where))
+        piece = with_normals(Piece(geometry, entries, where, columns, {datum: entries}, order))
+        piece.prepare(points)
         with together(geometry.comm):
-            values = evaluate(where)
-        is_matrix = any(geometry.comm.allgather(values.ndim > 2))
+            values = piece.values(points)
+        is_matrix = bool(entries.shape)
         shape = (dim + 1,) if on_facets else (dim, dim) * is_matrix
         function = self._function(degree, shape, name)
         space = function.function_space
@@ -157,17 +162,20 @@ class UflData:
             table = np.sqrt(weights)[:, None] * (simplex.basis(degree, points).T @ shape_functions)
             return (np.linalg.pinv(table, _RANK) * np.sqrt(weights)).T
 
-        if isinstance(where, Facets):
-            kinds = np.array([geometry.orders[where.cells], where.local])
-            for order, local in np.unique(kinds, axis=1).T:
-                chosen = (kinds[0] == order) & (kinds[1] == local)
-                vertices = simplex.vertex_orders(dim)[order]
+        cells = where.cells if isinstance(where, Facets) else where
+        kinds = np.array(
+            [geometry.orders[cells], where.local if isinstance(where, Facets) else 0 * cells]
+        )
+        for order, local in np.unique(kinds, axis=1).T:
+            chosen = (kinds[0] == order) & (kinds[1] == local)
+            vertices = simplex.vertex_orders(dim)[order]
+            dofs = space.dofmap.list[cells[chosen]]
+            if on_facets:
                 inside = simplex.embed(dim, vertices[simplex.entities(dim, dim - 1)[local]], points)
-                dofs = space.dofmap.list[where.cells[chosen]]
                 rows[dofs, vertices[local]] = values[chosen] @ fit(inside)
-        elif len(where):
-            dofs = space.dofmap.list[where]
-            rows[dofs.ravel()] = (values @ fit(points)).reshape(-1, dofs.size).T
+            else:
+                fitted = values[..., chosen, :] @ fit(simplex.embed(dim, vertices, points))
+                rows[dofs.ravel()] = fitted.reshape(-1, dofs.size).T
         function.x.scatter_forward()
         return self._of_this_facet(function) if on_facets else function
 

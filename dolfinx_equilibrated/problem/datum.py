@@ -1,54 +1,36 @@
-"""One function of space that a user gave, and its values at points of cells and facets."""
+"""One function of space that a user gave, as expressions."""
 
 from collections.abc import Callable
-from functools import cached_property
 from numbers import Real
-from typing import Protocol
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.classes import Expr, FacetNormal, GeometricFacetQuantity
 
-from dolfinx_equilibrated.core import compat, simplex
 from dolfinx_equilibrated.core.aliases import Argument
-from dolfinx_equilibrated.core.compiler import compile_expression
+from dolfinx_equilibrated.core.parallel import refuse, together
+from dolfinx_equilibrated.data.expression import Expression, as_expression, evaluate, nodes
+from dolfinx_equilibrated.data.symbolic import from_ufl
+from dolfinx_equilibrated.data.tracing import trace
 from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.geometry.facets import Entities, Facets
-from dolfinx_equilibrated.problem import expressions
+from dolfinx_equilibrated.problem import expressions, leaves
+from dolfinx_equilibrated.problem.sites import Sites, leaves_of
 
 LARGEST = 1e100  # Squares and products of the data must not overflow.
 
-# By default FFCx would round the shape functions at points close to a vertex to 0 and 1.
-_EXACT_TABLES = {"table_rtol": 1e-13, "table_atol": 1e-13}
-
-#: Gives values indexed by cell or facet and by point. A tensor's row and column come first.
-Evaluator = Callable[[Entities], np.ndarray]
-
-
-class Sampled(Protocol):
-    """A function that can be evaluated at the same barycentric points of many cells or facets."""
-
-    name: str
-
-    @property
-    def is_constant(self) -> bool:
-        """Whether it is the same everywhere."""
-
-    @property
-    def is_cellwise_constant(self) -> bool:
-        """Whether it is known to be constant on each cell, without sampling it."""
-
-    def evaluator(self, points: np.ndarray) -> Evaluator:
-        """Prepare for these points. That may compile, so it is collective; the result is not.
-
-        The number of their coordinates tells whether the points are in cells, whose vertices are
-        in DOLFINx's order, or on facets, whose vertices are sorted.
-        """
+_TRIAL_SITES = 1024  # A trace is held against its callable on so many cells or facets.
+_SAME = 1e-10  # Of the largest value there.
 
 
 class Datum:
-    """A number, matrix, Constant, Function, UFL expression or NumPy callable."""
+    """A number, matrix, Constant, Function, UFL expression or NumPy callable. All is collective.
+
+    It has the values that its Functions, Constants and callable had at the last `refresh`.
+    """
 
     def __init__(
         self,
@@ -59,13 +41,20 @@ class Datum:
         on_boundary: bool = False,
         may_be_tensor: bool = False,
     ) -> None:
-        self._value, self.geometry, self.name = value, geometry, name
+        self.geometry = geometry
+        self.name = name
+        self._value = value
         self._shapes = [(), (geometry.dim, geometry.dim)][: 1 + may_be_tensor]
-        self._compiled: dict[bytes, fem.Expression] = {}  # For cells, by their points.
+        self._is_callable = callable(value) and not isinstance(value, Expr | ufl.Form)
+        self._entries: np.ndarray | None = None
+        self._seen: list[np.ndarray] | None = None
         if isinstance(value, Expr):
             self._check_expression(on_boundary)
-        elif not callable(value) or isinstance(value, ufl.Form):
+            self._symbols = from_ufl(value)
+        elif not self._is_callable:
             self._check_numbers()
+            self._entries = each(as_expression, np.asarray(value, dtype=float))
+        self.refresh()
 
     def _check_numbers(self) -> None:
         value = self._value
@@ -98,116 +87,101 @@ class Datum:
                 )
 
     @property
-    def is_constant(self) -> bool:
-        """Whether it is the same everywhere."""
-        kinds = Real | np.ndarray | fem.Constant | ufl.classes.ScalarValue
-        is_zero = isinstance(self._value, ufl.classes.Zero) and not self._value.ufl_shape
-        return isinstance(self._value, kinds) or is_zero
-
-    @property
-    def is_cellwise_constant(self) -> bool:
-        """Whether it is known to be constant on each cell, without sampling it."""
-        if isinstance(self._value, Expr):
-            return expressions.is_cellwise_constant(self._value)
-        return self.is_constant
-
-    @cached_property
-    def degree(self) -> float:
-        """A bound on its degree on each cell, or infinity unless it is surely a polynomial."""
-        is_affine = compat.coordinate_element(self.geometry.mesh).degree == 1
-        if is_affine and isinstance(self._value, Expr):
-            return expressions.polynomial_degree(self._value)
-        return np.inf
-
-    @property
-    def is_callable(self) -> bool:
-        """Whether it is Python code, whose changes show only in its values."""
-        return callable(self._value) and not isinstance(self._value, Expr)
-
-    @property
     def variables(self) -> list[fem.Function | fem.Constant]:
-        """The objects in it whose values can change."""
+        """The objects of DOLFINx in it whose values can change."""
         if not isinstance(self._value, Expr):
             return []
         return expressions.terminals(self._value, fem.Function | fem.Constant)
 
-    def evaluator(self, points: np.ndarray) -> Evaluator:
-        """See `Sampled`."""
-        value, mesh = self._value, self.geometry.mesh
-        if self.is_constant:
-            given = value.value if isinstance(value, fem.Constant) else value
-            number = np.array(given if isinstance(given, np.ndarray) else float(given), dtype=float)
-            return lambda where: np.multiply.outer(
-                self._checked(number), np.ones((len(where), len(points)))
-            )
-        if self.is_callable:
-            return lambda where: self.call(locations(self.geometry, where, points))
-        if expressions.holds_cell_values(value):
-            dofs = value.function_space.dofmap.list[:, 0]
-            return lambda where: np.outer(
-                self._checked(
-                    value.x.array[dofs[where.cells if isinstance(where, Facets) else where]]
-                ),
-                np.ones(len(points)),
-            )
-        if points.shape[1] == self.geometry.dim:
-            return self._on_facets(points)
-        if (key := points.tobytes()) not in self._compiled:
-            self._compiled[key] = self._compile(value, points)
-        compiled = self._compiled[key]
+    def refresh(self) -> bool:
+        """Take the present values, and say whether they may differ from the last."""
+        if self._is_callable:
+            return self._retrace()
+        if not isinstance(self._value, Expr):
+            return False
+        comm = self.geometry.comm
+        now = [_present_values(variable) for variable in self.variables]
+        is_same = self._seen is not None and all(map(np.array_equal, now, self._seen))
+        if comm.allreduce(is_same, op=MPI.LAND):
+            return False
+        refuse(
+            comm,
+            not all(np.isfinite(values).all() for values in now),
+            f"A Function or Constant in {self.name} is not finite. Remove its NaN or infinite "
+            "values.",
+        )
+        self._entries = self._from_symbols()
+        self._seen = [values.copy() for values in now]
+        return True
 
-        def evaluate(cells: Entities) -> np.ndarray:
-            assert not isinstance(cells, Facets)
-            values = compat.evaluate(compiled, mesh, cells)
-            return self._checked(np.moveaxis(values, (0, 1), (-2, -1)))
+    def _from_symbols(self) -> np.ndarray:
+        geometry = self.geometry
+        symbols = [] if self._symbols is None else list(self._symbols.flat)
+        found = [node for node in nodes(symbols) if node.operation == "field"]
+        wholes = dict.fromkeys(node.value[0] for node in found)
+        if not symbols or np.inf in [leaves.degree_on_cells(w, geometry) for w in wholes]:
+            return leaves_of(leaves.Compiled(self._value, geometry), self._value.ufl_shape)
+        copies = {
+            w: leaves_of(leaves.present_polynomials(w, geometry), w.ufl_shape) for w in wholes
+        }
+        present = {node: copies[node.value[0]][node.value[1]] for node in found}
+        return each(lambda entry: _with_numbers(entry.substituted(present)), self._symbols)
 
-        return evaluate
+    def _retrace(self) -> bool:
+        before = self._entries
+        traced = trace(self._value)
+        self._entries = None
+        for shape in self._shapes if traced is not None else []:
+            if traced.shape in (shape, (int(np.prod(shape)),)):
+                self._entries = each(_with_numbers, traced.reshape(shape))
+        is_same = before is not None and np.array_equal(before, self._entries)
+        return not self.geometry.comm.allreduce(is_same, op=MPI.LAND)
 
-    def _on_facets(self, points: np.ndarray) -> Evaluator:
-        """One compiled expression serves every facet in every orientation."""
-        geometry, dim = self.geometry, self.geometry.dim
-        all_points, columns = _orbit(dim, points)
-        facet = expressions.ChosenFacet(geometry.mesh)
-        compiled = self._compile(facet.place(self._value), all_points)
+    def entries(self, where: Entities) -> np.ndarray:
+        """The expression of a scalar, or those of a matrix, for use on these cells or facets."""
+        if not self._is_callable:
+            assert self._entries is not None
+            return self._entries
+        comm = self.geometry.comm
+        dim = self.geometry.dim - isinstance(where, Facets)
+        sites = Sites(self.geometry, where[:: len(where) // _TRIAL_SITES + 1], trial_point(dim))
+        with together(comm):
+            given = self._call(sites)
+        if comm.allreduce(self._agrees(sites, given), op=MPI.LAND):
+            assert self._entries is not None
+            return self._entries
+        self._entries = None
+        shape = comm.allreduce(given.shape[:-2], op=MPI.MAX)
+        return leaves_of(leaves.Computed(np.inf, lambda sites: self._call(sites, shape)), shape)
 
-        def evaluate(facets: Entities) -> np.ndarray:
-            assert isinstance(facets, Facets)
-            values = np.empty((len(facets), len(points)))
-            orders = geometry.orders[facets.cells]
-            kinds = 2 * simplex.vertex_orders(dim)[orders, facets.local]
-            if geometry.curvature is not None:
-                kinds += geometry.curvature.contains(facets)
-            for kind in np.unique(kinds):
-                chosen = kinds == kind
-                facet.choose(*divmod(kind, 2))
-                everywhere = compat.evaluate(compiled, geometry.mesh, facets.cells[chosen])
-                wanted = columns[orders[chosen], facets.local[chosen]]
-                values[chosen] = np.take_along_axis(everywhere, wanted, axis=1)
-            return self._checked(values)
+    def _agrees(self, sites: Sites, given: np.ndarray) -> bool:
+        if self._entries is None:
+            return False
+        traced = sites.values(list(self._entries.flat)).ravel()
+        if not len(traced):
+            return True
+        tolerance = _SAME * np.abs(given).max()
+        return len(traced) == given.size and np.abs(traced - given.ravel()).max() <= tolerance
 
-        return evaluate
+    def explain(self, sites: Sites, entries: np.ndarray) -> None:
+        """Raise the reason why its entries have no fit value at some sites, if they have none."""
+        if self._is_callable:
+            self._call(sites)
+        self._checked(sites.values(list(entries.flat)))
 
-    def _compile(self, expression: Expr, points: np.ndarray) -> fem.Expression:
-        mesh, reference = self.geometry.mesh, np.ascontiguousarray(points[:, 1:])
-        # An expression such as the Laplacian of x² would simplify to one with no mesh.
-        nothing = fem.Constant(mesh, 0.0) * ufl.SpatialCoordinate(mesh)[0]
-        expression += nothing * ufl.Identity(mesh.topology.dim) if expression.ufl_shape else nothing
-        return compile_expression(expression, reference, self.geometry.comm, _EXACT_TABLES)
-
-    def call(self, x: np.ndarray) -> np.ndarray:
-        """A callable's values at coordinates that are indexed by axis, entity and point."""
-        count = x[0].size
+    def _call(self, sites: Sites, wanted: tuple[int, ...] | None = None) -> np.ndarray:
+        count = sites.x[0].size
         if count == 0:
-            return np.empty(x.shape[1:])
-        values = np.asarray(self._value(x.reshape(3, -1)))
+            return np.empty((*(wanted or ()), *sites.shape))
+        values = np.asarray(self._value(sites.x.reshape(3, -1).copy()))
         if values.dtype.kind not in "biuf":
             raise TypeError(f"{self.name} must return real numbers, not {values.dtype}.")
         values = values.astype(float, copy=False)
-        for shape in self._shapes:
+        for shape in self._shapes if wanted is None else [wanted]:
             if values.shape in ((*shape, count), (int(np.prod(shape)), count)):
-                return self._checked(values.reshape(*shape, *x.shape[1:]))
+                return self._checked(values.reshape(*shape, *sites.shape))
             if values.shape == shape:
-                return np.multiply.outer(self._checked(values), np.ones(x.shape[1:]))
+                return np.multiply.outer(self._checked(values), np.ones(sites.shape))
         matrix = ", or one matrix as shape (d, d, n)" * (len(self._shapes) > 1)
         raise ValueError(
             f"{self.name} returned shape {values.shape} for x of shape (3, {count}). "
@@ -215,7 +189,7 @@ class Datum:
         )
 
     def _checked(self, values: np.ndarray) -> np.ndarray:
-        if not -LARGEST <= values.min(initial=0.0) <= values.max(initial=0.0) <= LARGEST:
+        if not is_in_range(values):
             raise ValueError(
                 f"{self.name} is not finite, or not between -{LARGEST:g} and {LARGEST:g}, "
                 "somewhere. Look for a division by zero, or a root or logarithm of a negative "
@@ -224,62 +198,30 @@ class Datum:
         return values
 
 
-class Combination:
-    """A formula of the values of other data, point by point."""
-
-    def __init__(self, formula: Callable[..., np.ndarray], *data: Sampled) -> None:
-        self._formula, self.data, self.name = formula, data, data[0].name
-        self.is_constant = all(datum.is_constant for datum in data)
-        self.is_cellwise_constant = all(datum.is_cellwise_constant for datum in data)
-
-    def evaluator(self, points: np.ndarray) -> Evaluator:
-        """See `Sampled`."""
-        return self.combined([datum.evaluator(points) for datum in self.data])
-
-    def combined(self, evaluators: list[Evaluator]) -> Evaluator:
-        """The formula of whatever these give in place of the data."""
-        return lambda where: self._formula(*(evaluate(where) for evaluate in evaluators))
+def trial_point(dim: int) -> np.ndarray:
+    """A list of one barycentric point, which lies on no line of symmetry."""
+    point = np.sqrt([[2.0, 3.0, 5.0, 7.0][: dim + 1]])
+    return point / point.sum()
 
 
-class Computed:
-    """A function that the package itself computes from the cells or facets and the points."""
-
-    is_constant = is_cellwise_constant = False
-
-    def __init__(self, function: Callable[[Entities, np.ndarray], np.ndarray], name: str) -> None:
-        self._function, self.name = function, name
-
-    def evaluator(self, points: np.ndarray) -> Evaluator:
-        """See `Sampled`."""
-        return lambda where: self._function(where, points)
+def is_in_range(values: np.ndarray) -> bool:
+    """Whether data may have all these values."""
+    return bool(-LARGEST <= values.min(initial=0.0) <= values.max(initial=0.0) <= LARGEST)
 
 
-def locations(geometry: Geometry, where: Entities, points: np.ndarray) -> np.ndarray:
-    """The three coordinates of barycentric points, indexed by axis, cell or facet, and point."""
-    if isinstance(where, Facets):
-        corners = geometry.facet_corners(where)
-    else:
-        nodes = compat.geometry_dofmap(geometry.mesh)[where, : geometry.dim + 1]
-        corners = geometry.axes.take(nodes.T, axis=1)
-    x = np.zeros((3, len(where), len(points)))
-    inside = np.matmul(corners.mT, points.T, out=x[: geometry.dim])
-    if isinstance(where, Facets):
-        # Round-off must not take a point off the side x = 1, where data may ask for x >= 1.
-        inside.clip(corners.min(axis=1)[..., None], corners.max(axis=1)[..., None], out=inside)
-    if geometry.curvature is not None and geometry.curvature.contains(where).any():
-        inside += geometry.curvature.displacement(where, points).swapaxes(0, 1)
-    return x
+def each(function: Callable[..., Expression], *arrays: np.ndarray) -> np.ndarray:
+    """The array of the expressions that a function makes of the entries of arrays."""
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
 
 
-def _orbit(dim: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Distinct images of facet points in an unsorted cell, and their index by order and facet."""
-    facets = simplex.entities(dim, dim - 1)
-    images = np.array(
-        [
-            [simplex.embed(dim, order[facet], points) for facet in facets]
-            for order in simplex.vertex_orders(dim)
-        ]
-    )
-    flat = images.reshape(-1, dim + 1)
-    _, first, index = np.unique(flat.round(14), axis=0, return_index=True, return_inverse=True)
-    return flat[first], index.reshape(images.shape[:3])
+def _with_numbers(entry: Expression) -> Expression:
+    parameters = [leaf for leaf in entry.leaves if leaf.operation == "parameter"]
+    present = dict(zip(parameters, map(float, evaluate(parameters, float)), strict=True))
+    return entry.substituted(present) if present else entry
+
+
+def _present_values(variable: fem.Function | fem.Constant) -> np.ndarray:
+    if isinstance(variable, fem.Constant):
+        return np.asarray(variable.value)
+    variable.x.scatter_forward()
+    return variable.x.array

@@ -1,7 +1,7 @@
 """The term (A grad u, grad v), and the metric that A gives each cell."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -14,9 +14,10 @@ from dolfinx_equilibrated.geometry.cells import cofactors
 from dolfinx_equilibrated.geometry.facets import Facets
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem import tensors
-from dolfinx_equilibrated.problem.pieces import ByTag, Piece, first_place, pulled_back, split
-from dolfinx_equilibrated.problem.probes import DEPTH, probes
-from dolfinx_equilibrated.problem.survey import Samples, survey
+from dolfinx_equilibrated.problem.evidence import PROVED
+from dolfinx_equilibrated.problem.pieces import ByTag, Piece, pulled_back, split
+from dolfinx_equilibrated.problem.sampling import probes
+from dolfinx_equilibrated.problem.survey import Survey, survey
 from dolfinx_equilibrated.problem.term import CellMatrices, Term
 from dolfinx_equilibrated.problem.variation import Variation
 from dolfinx_equilibrated.recovery import fields
@@ -46,10 +47,10 @@ class Diffusion(Term):
     def __init__(self, support: Support, coefficient: ByTag, degree: int) -> None:
         self._support, self._geometry, self._dim = support, support.geometry, support.dim
         self._given, self._degree = split(support, coefficient), degree
-        self._pieces = pulled_back(support, self._given, is_tensor=True)
-        self.depends_on_degree = not all(p.datum.is_cellwise_constant for p in self._pieces)
+        self._pieces = pulled_back(self._given, is_tensor=True)
+        self.depends_on_degree = any([piece.degree() for piece in self._pieces])
         surveys = [self._survey(piece) for piece in self._pieces]
-        factors = zip(*(self._factorise(means) for means, _ in surveys), strict=True)
+        factors = zip(*(self._factorise(means) for means, _, _ in surveys), strict=True)
         self.tensor, eigenvalues, roots = map(self._spread, factors)
         self.smallest, self.largest = np.array(eigenvalues)
         self.metric = np.empty((self._dim**2, len(support)))
@@ -59,18 +60,15 @@ class Diffusion(Term):
             self.metric[:, cells] = tensors.triangular_factor(columns)
         self.variations = [
             Variation(self._geometry, blocks.pop(), self.metric, self.tensor)
-            for _, blocks in surveys
+            for _, blocks, _ in surveys
             for _ in range(len(blocks))
         ]
         self.varies = bool(total(self._geometry.comm, len(self.variations)))
         self.zero = self._find_zero() if self.varies else None
-        for block in self.variations if self.zero else []:
-            block.trust_rule()
+        self.evidence = max((found.evidence for found in surveys), default=PROVED)
 
-    def _survey(self, piece: Piece) -> tuple[np.ndarray, list[Samples]]:
-        return survey(
-            self._support, piece, self._degree + 1, partial(tensors.inspect, self._support)
-        )
+    def _survey(self, piece: Piece) -> Survey:
+        return survey(self._support, piece, self._degree + 1, tensors.inspect, is_A=True)
 
     def physical(self) -> tuple[np.ndarray, np.ndarray]:
         """A itself, not pulled back from curved cells, and where it is uniform. Collective."""
@@ -79,8 +77,8 @@ class Diffusion(Term):
             is_uniform[block.cells] = False
         if curvature := self._geometry.curvature:
             tensor, is_uniform = tensor.copy(), is_uniform | curvature.is_curved
-            for piece in (piece[curvature.contains(piece.where)] for piece in self._given):
-                means, blocks = self._survey(piece)
+            for piece in (piece for piece in self._given if piece.order > 1):
+                means, blocks, _ = self._survey(piece)
                 tensor[..., piece.columns] = self._factorise(means)[0]
                 for samples in blocks:
                     is_uniform[samples.columns] = False
@@ -124,7 +122,7 @@ class Diffusion(Term):
     def _find_zero(self) -> str | None:
         comm, place, least_ratio = self._geometry.comm, "", self._by_cell("least")
         vertices = probes(self._dim, 0.0)
-        on_the_way = np.vstack([probes(self._dim, depth) for depth in (100 * DEPTH, DEPTH)])
+        on_the_way = np.vstack([probes(self._dim, depth) for depth in (1e-4, 1e-6)])
         for piece in self._pieces:
             steep = piece[least_ratio[piece.columns] < _STEEP]
             if not total(comm, len(steep.where)):
@@ -135,13 +133,13 @@ class Diffusion(Term):
             if total(comm, rows.any()):
                 at_vertex = self._least_eigenvalues(steep[rows], vertices)
                 if (vanishes := falls[rows] & (at_vertex < _VANISHED * near[rows])).any():
-                    place = first_place(self._support, steep.where[rows], vertices, vanishes)
+                    place = steep[rows].sites(vertices).first_place(vanishes)
         return comm.allreduce(place, op=MPI.MAX) or None
 
     def _least_eigenvalues(self, piece: Piece, points: np.ndarray) -> np.ndarray:
-        evaluate = piece.datum.evaluator(points)
+        piece.prepare(points)
         with together(self._geometry.comm):
-            A = evaluate(piece.where) if len(piece.where) else np.empty((0, len(points)))
+            A = piece.values(points) if len(piece) else np.empty((0, len(points)))
         return A if A.ndim == 2 else np.linalg.eigvalsh(np.moveaxis(A, (0, 1), (2, 3)))[..., 0]
 
     @cached_property
@@ -153,6 +151,14 @@ class Diffusion(Term):
     def conductance(self) -> np.ndarray:
         """|R|², the energy of a unit change across each cell."""
         return np.einsum("in,in->n", self.metric, self.metric)
+
+    @cached_property
+    def diameters(self) -> np.ndarray:
+        """Those in the coordinates in which θ Ā is the identity. They are at most h / √(θ λ)."""
+        ends = np.eye(self._dim + 1)[simplex.entities(self._dim, 1), 1:]
+        ones = np.ones((1, len(self._support)))
+        lengths = [fields.energy((b - a)[:, None], ones, self.metric, FLUX) for a, b in ends]
+        return np.sqrt(self._support.scale * np.max(lengths, axis=0) / self.least_ratio)
 
     def contrast(self) -> float:
         """The largest eigenvalue anywhere over the least. Collective."""
@@ -205,25 +211,29 @@ class Diffusion(Term):
 
     def field_energy(
         self, table: np.ndarray, x: np.ndarray, is_flux: bool, u: Polynomial | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """On each cell the energy of the field that the table makes of x, and its quadrature error.
+    ) -> np.ndarray:
+        """On each cell, the rule's energy of the field that the table makes of x.
 
         With u, the field is σ + Ā grad u, and the energy that of σ + A grad u.
         """
-        energy, error = fields.energy(table, x, self.metric, is_flux), np.zeros(x.shape[1])
+        energy = fields.energy(table, x, self.metric, is_flux)
         # The mean of A is all that a constant gradient's energy depends on.
-        needs_mean_only = len(table) == self._dim and not is_flux
-        for block in self.variations:
-            if needs_mean_only and not block.is_uncertain:
-                continue
+        for block in self.variations if is_flux or len(table) > self._dim else []:
             field = fields.transform(table, x.take(block.cells, axis=1))
             values = (
                 block.at_points(field, is_flux) if u is None else self._misfits(block, field, u)
             )
             energy[block.cells] = block.products(values, values)
-            if block.is_uncertain:
-                error[block.cells] = block.quadrature_error(values)
-        return energy, error
+        return energy
+
+    def flux_error(self, first: VectorField, second: VectorField) -> np.ndarray:
+        """On each cell, a bound on the error of the rule's (A⁻¹ σ, τ)."""
+        errors = np.zeros(len(self._support))
+        for block in [] if self.zero else self.variations:  # With a zero, all is an estimate.
+            σ = first.take(block.cells, axis=1)
+            τ = σ if second is first else second.take(block.cells, axis=1)
+            errors[block.cells] = block.product_error(σ, τ, FLUX)
+        return errors
 
     def resist(self, field: VectorField, u: Polynomial, degree: int) -> VectorField:
         """The projection of A⁻¹ (σ + A grad u), given σ + Ā grad u."""
@@ -241,17 +251,21 @@ class Diffusion(Term):
         return np.einsum("in,in->n", flux, fields.transform(self._derivative(v), v))
 
     def energy(self, u: Polynomial) -> np.ndarray:
-        return self.field_energy(self._derivative(u), u, GRADIENT)[0]
+        return self.field_energy(self._derivative(u), u, GRADIENT)
 
     def energy_bound(self, u: Polynomial) -> np.ndarray:
         return self.greatest_ratio * fields.energy(self._derivative(u), u, self.metric, GRADIENT)
 
-    def quadrature_error(self, u: Polynomial) -> np.ndarray:
+    def quadrature_error(self, u: Polynomial, v: Polynomial) -> np.ndarray:
         errors = np.zeros(len(self._support))
         for block in self.variations:
-            if block.is_uncertain:
-                departure = np.maximum(1 - 1 / block.greatest, 1 - block.least)
-                errors[block.cells] = departure * block.quadrature_error(self._gradients(block, u))
+            first = fields.transform(self._derivative(u), u.take(block.cells, axis=1))
+            second = (
+                first
+                if v is u
+                else fields.transform(self._derivative(v), v.take(block.cells, axis=1))
+            )
+            errors[block.cells] = block.product_error(first, second, GRADIENT)
         return errors
 
     def matrices(self, shape_functions: np.ndarray) -> Iterator[CellMatrices]:
@@ -272,4 +286,11 @@ class Diffusion(Term):
         yield CellMatrices(np.arange(len(values)), values.reshape(-1, size, size))
 
     def arrays(self) -> list[np.ndarray]:
-        return [self.metric, *(a for block in self.variations for a in (block.cells, block.roots))]
+        return [
+            self.metric,
+            *(
+                a
+                for block in self.variations
+                for a in (block.cells, block.roots, block.least, block.greatest)
+            ),
+        ]

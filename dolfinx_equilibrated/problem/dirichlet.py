@@ -9,34 +9,44 @@ import numpy as np
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial
 from dolfinx_equilibrated.core.parallel import together, total
+from dolfinx_equilibrated.data.calculus import switches
 from dolfinx_equilibrated.geometry import tags
 from dolfinx_equilibrated.geometry.supports import FacetSupport
 from dolfinx_equilibrated.problem import jumps, pieces
-from dolfinx_equilibrated.problem.datum import Combination, Datum, locations
-from dolfinx_equilibrated.problem.probes import probes
-from dolfinx_equilibrated.problem.projection import Projection, project
+from dolfinx_equilibrated.problem.enclosure import Enclosure
+from dolfinx_equilibrated.problem.projection import project
+from dolfinx_equilibrated.problem.rests import discs_of
+from dolfinx_equilibrated.problem.sampling import probes
+from dolfinx_equilibrated.problem.sites import Sites
 
 _JUMP = 1e-9  # Of the solution's size; what round-off may leave of data that are continuous.
 _LAST_DIGITS = 32 * np.finfo(float).eps
 
 
 class DirichletValues:
-    """u_D less the load's offset, on the Dirichlet facets. Each form is collective at first."""
+    """u_D less the load's offset, on the Dirichlet facets. Each form is collective at first.
+
+    Attributes:
+        pieces: The data. They are zero on facets that no piece has.
+    """
 
     def __init__(
         self, support: FacetSupport, data: list[pieces.Piece], degree: int, offset: float
     ) -> None:
-        self._support, self._pieces, self._degree, self._offset = support, data, degree, offset
+        self.pieces = data
+        self._support = support
+        self._degree = degree
+        self._offset = offset
         self._at_nodes: dict[int, Polynomial] = {}
 
     def sample(self, points: np.ndarray) -> np.ndarray:
         """The values at barycentric points, a column for each facet. Collective."""
-        return pieces.sample(self._support, self._pieces, points)
+        return pieces.sample(self._support, self.pieces, points)
 
     @cached_property
-    def projection(self) -> Projection:
+    def projection(self) -> Enclosure:
         """The projection onto one degree more than the method's."""
-        return project(self._support, self._pieces, self._degree + 1)
+        return project(self._support, self.pieces, self._degree + 1)
 
     @cached_property
     def interpolant(self) -> Polynomial:
@@ -50,35 +60,47 @@ class DirichletValues:
     def at_nodes(self, degree: int) -> Polynomial:
         """The Lagrange interpolant of this degree."""
         if degree not in self._at_nodes:
-            element = simplex.lagrange(self._support.dim, degree)
-            values = self.sample(simplex.barycentric(np.asarray(element.points)))
-            self._at_nodes[degree] = simplex.shape_functions(element) @ values
+            nodes, from_nodes = simplex.nodal(self._support.dim, degree)
+            self._at_nodes[degree] = from_nodes @ self.sample(nodes)
         return self._at_nodes[degree]
+
+    @cached_property
+    def degree(self) -> float:
+        """A bound on their degree, or infinity unless they are surely polynomials."""
+        return max([piece.degree() for piece in self.pieces], default=0)
+
+    @cached_property
+    def may_jump_inside(self) -> np.ndarray:
+        """The facets within which a formula may change its branch, or samples look rough."""
+        found = np.zeros(len(self._support), dtype=bool)
+        projection = self.projection
+        for piece in self.pieces:
+            if piece.is_opaque:
+                is_rough = projection.errors[0] > _JUMP * np.sqrt(projection.beyond(0))
+                found[piece.columns] = is_rough[piece.columns]
+            elif len(piece) and (parts := switches(piece.roots[0])):
+                for discs in discs_of(piece, np.eye(self._support.dim + 1), parts):
+                    found[piece.columns] |= ~(discs.is_analytic | (discs.upper - discs.lower < 1))
+        return found
 
     @cached_property
     def jumps(self) -> np.ndarray:
         """The jump at or near each of `jumps.rim_points` of each facet."""
-        geometry = self._support.geometry
-        found, is_rough = (
-            jumps.jumps(geometry, self._support.facets, self.sample),
-            self.projection.missed != 0,
-        )
-        if geometry.curvature is not None:
-            is_rough &= ~geometry.curvature.contains(self._support.facets)
-        with together(geometry.comm):
-            for piece in self._pieces:
-                self._add_inner_jumps(piece[is_rough[piece.columns]], found)
+        support = self._support
+        found = jumps.jumps(support.geometry, support.facets, self.sample)
+        is_suspect = self.may_jump_inside
+        corners = probes(support.dim)
+        with together(support.geometry.comm):
+            for whole in self.pieces:
+                piece = whole[is_suspect[whole.columns]]
+                if piece.is_compiled or not len(piece):
+                    continue
+                for a, b in simplex.entities(support.dim, 1):
+                    sizes, shares = jumps.jumps_along(
+                        piece.values, corners[a], corners[b], len(piece)
+                    )
+                    np.maximum.at(found, (np.where(shares < 0.5, a, b), piece.columns), sizes)
         return found
-
-    def _add_inner_jumps(self, piece: pieces.Piece, found: np.ndarray) -> None:
-        """Only a callable can be asked for its values at any point."""
-        datum = piece.datum.data[0] if isinstance(piece.datum, Combination) else piece.datum
-        if not (len(piece.where) and isinstance(datum, Datum) and datum.is_callable):
-            return
-        corners = locations(self._support.geometry, piece.where, probes(self._support.dim))
-        for a, b in simplex.entities(self._support.dim, 1):
-            sizes, shares = jumps.jumps_along(datum.call, corners[..., a], corners[..., b])
-            np.maximum.at(found, (np.where(shares < 0.5, a, b), piece.columns), sizes)
 
     def find_jump(
         self, u: Polynomial, among: np.ndarray | bool = True
@@ -95,7 +117,7 @@ class DirichletValues:
         noise = _JUMP * max(sizes) + _LAST_DIGITS * abs(self._offset)
         if jump <= noise:
             return None
-        x = locations(geometry, self._support.facets, jumps.rim_points(self._support.dim))
+        x = Sites(geometry, self._support.facets, jumps.rim_points(self._support.dim)).x
         places = x[: geometry.dim, (1 - _JUMP) * jump <= jump_at.T].T.tolist()
         assert markers is not None
         touched = set(np.unique(markers[jump_at.max(axis=0) > noise]).tolist()) - {tags.UNTAGGED}

@@ -4,6 +4,7 @@ On the cells that is the reaction (c u, v), and on the boundary the Robin term <
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry.supports import Support
-from dolfinx_equilibrated.problem.pieces import ByTag, Piece, first_place, pulled_back, split
-from dolfinx_equilibrated.problem.projection import Projection
+from dolfinx_equilibrated.problem.enclosure import Enclosure
+from dolfinx_equilibrated.problem.evidence import PROVED
+from dolfinx_equilibrated.problem.pieces import ByTag, Piece, pulled_back, split
 from dolfinx_equilibrated.problem.survey import Samples, survey
 from dolfinx_equilibrated.problem.term import CellMatrices, Term
 
@@ -25,9 +27,10 @@ class Exchange(Term):
     """A coefficient that is not negative, on a support.
 
     Attributes:
-        mean: Its mean on each cell or facet.
-        least: Its least value there.
-        greatest: Its greatest value there.
+        mean: Its mean on each cell or facet, by the rule.
+        least_mean: A lower bound on the true mean.
+        least: A lower bound on its values there.
+        greatest: An upper bound on them.
         is_zero: Whether it vanishes on all ranks.
         varies: Whether it varies within a cell or facet on any rank.
     """
@@ -35,38 +38,38 @@ class Exchange(Term):
     def __init__(self, support: Support, coefficient: ByTag, degree: int) -> None:
         self.support, self.mean = support, np.zeros(len(support))
         self._samples: list[Samples] = []
-        pieces = pulled_back(support, split(support, coefficient))
+        pieces = pulled_back(split(support, coefficient))
+        self.evidence = PROVED
         for piece in pieces:
-            means, samples = survey(support, piece, degree + 1, self._inspect)
+            means, samples, evidence = survey(support, piece, degree + 1, _inspect, is_A=False)
+            self.evidence = max(self.evidence, evidence)
             if means.any():
                 self.mean[piece.columns] = np.where(means < _UNDERFLOW, 0.0, means)
             self._samples += samples
-        self.depends_on_degree = not all(piece.datum.is_cellwise_constant for piece in pieces)
-        self.least = self.greatest = self.mean
+        self.depends_on_degree = any([piece.degree() for piece in pieces])
+        self.least = self.greatest = self.least_mean = self.mean
         if self._samples:
-            self.least, self.greatest = self.mean.copy(), self.mean.copy()
+            self.least, self.greatest, self.least_mean = np.tile(self.mean, (3, 1))
         for block in self._samples:
             block.values[block.values < _UNDERFLOW] = 0.0
-            self.least[block.columns] = block.values.min(axis=1)
-            self.greatest[block.columns] = block.values.max(axis=1)
+            least = np.where(block.least < _UNDERFLOW, 0.0, block.least)
+            self.least[block.columns] = least
+            self.greatest[block.columns] = block.greatest
+            lowered = self.mean[block.columns] - 2 * block.rests[0].mean[-1]
+            self.least_mean[block.columns] = np.maximum(lowered, least)
         found = total(support.geometry.comm, [self.mean.any(), len(self._samples)])
         self.is_zero, self.varies = not found.any(), bool(found[1])
         self.absorption = None if self.is_zero else support.to_cells(self.mean * support.measure)
+
+    @cached_property
+    def least_absorption(self) -> np.ndarray:
+        """For each cell, a lower bound on the energy of the constant 1."""
+        return self.support.to_cells(self.least_mean * self.support.measure)
 
     @property
     def is_steady(self) -> np.ndarray:
         """Where it is positive, and near enough to its mean for that to be divided by instead."""
         return self.least > _STEADY * self.mean
-
-    def _inspect(self, piece: Piece, points: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-        is_negative = values < -_ROUND_OFF * values.max(axis=1, keepdims=True, initial=0.0)
-        if is_negative.any():
-            place = first_place(self.support, piece.where, points, is_negative)
-            raise ValueError(
-                f"{piece.datum.name} is negative at {place}, so the problem has no energy norm to "
-                "measure the error in. Make it zero or positive."
-            )
-        return [values[None]]
 
     def _departures(self, degree: int) -> Iterator[tuple[Samples, np.ndarray, np.ndarray]]:
         """Each block with the basis at its points, and the coefficient less its mean there."""
@@ -74,24 +77,42 @@ class Exchange(Term):
             departure = block.values - self.mean[block.columns, None]
             yield block, simplex.basis(degree, block.points), departure
 
-    def times(self, u: Polynomial, degree: int) -> Projection:
+    def times(self, u: Polynomial, degree: int) -> Enclosure:
         """The coefficient times a polynomial on the cells, projected onto at least its degree."""
-        values = self.support.restrict(u)
+        return self.weighted(self.support.restrict(u), degree)
+
+    def weighted(self, values: Polynomial, degree: int) -> Enclosure:
+        """The same for a polynomial on the support."""
         result = self.departure(values, degree)
         result.coefficients[: len(values)] += values * self.mean
         return result
 
-    def departure(self, values: Polynomial, degree: int | None = None) -> Projection:
+    def product(self, data: Enclosure) -> Enclosure:
+        """The coefficient times enclosed data."""
+        result = data.scaled(self.mean)
+        if self.varies:
+            result.subtract(self.departure(-data.coefficients))
+            rest = (self.greatest - self.least) * data.norm_beyond(len(data.coefficients))
+            result.allow(slice(None), rest, rest)
+        return result
+
+    def departure(self, values: Polynomial, degree: int | None = None) -> Enclosure:
         """The coefficient less its mean, times a polynomial on the support, projected likewise."""
         degree = simplex.degree_of(self.support.dim, len(values)) if degree is None else degree
-        result = Projection.zero(self.support, degree)
+        result = Enclosure.zero(self.support, degree)
         for block, basis, departure in self._departures(degree):
             product = departure * (values[:, block.columns].T @ basis[: len(values)])
             projected = product @ (basis * block.weights).T
             result.coefficients[:, block.columns] += projected.T
             result.tail[block.columns] = (product - projected @ basis) ** 2 @ block.weights
-            share = block.uncertainty * block.weights.sum()
-            result.uncertainty[block.columns] = np.sqrt(share) * np.abs(product).max(axis=1)
+        if self._samples:
+            sizes = simplex.sizes_by_degree(self.support.dim, values)
+            by_block = [(b.rests[0], sizes[:, b.columns]) for b in self._samples]
+            result.allow(
+                np.concatenate([block.columns for block in self._samples]),
+                np.hstack([rests.moment_errors(own, degree) for rests, own in by_block]),
+                np.hstack([rests.norm_error(own) for rests, own in by_block]),
+            )
         return result
 
     def weighted_products(self, u: Polynomial, v: Polynomial) -> np.ndarray:
@@ -115,19 +136,17 @@ class Exchange(Term):
             self.greatest * support.scale * np.einsum("in,in->n", values, values)
         )
 
-    def quadrature_error(self, u: Polynomial) -> np.ndarray:
-        return self.weighted_error(self.support.restrict(u))
+    def quadrature_error(self, u: Polynomial, v: Polynomial) -> np.ndarray:
+        return self.weighted_error(self.support.restrict(u), self.support.restrict(v))
 
-    def weighted_error(self, values: Polynomial) -> np.ndarray:
-        """The same for a polynomial on the support."""
-        errors = np.zeros(len(self.support))
-        for block, basis, departure in self._departures(
-            simplex.degree_of(self.support.dim, len(values))
-        ):
-            if block.uncertainty.any():
-                densities = np.abs(departure) * (values[:, block.columns].T @ basis) ** 2
-                errors[block.columns] = block.uncertainty * densities.max(axis=1)
-        return self.support.to_cells(errors * self.support.measure)
+    def weighted_error(self, u: Polynomial, v: Polynomial) -> np.ndarray:
+        """On each cell, a bound on the error of `weighted_products`."""
+        support = self.support
+        errors = np.zeros(len(support))
+        for block in self._samples:
+            sizes = (simplex.sizes_by_degree(support.dim, x[:, block.columns]) for x in (u, v))
+            errors[block.columns] = block.rests[0].product_error(*sizes)
+        return support.to_cells(errors * support.scale)
 
     def matrices(self, shape_functions: np.ndarray) -> Iterator[CellMatrices]:
         support, size = self.support, shape_functions.shape[1]
@@ -148,4 +167,14 @@ class Exchange(Term):
             )
 
     def arrays(self) -> list[np.ndarray]:
-        return [self.mean, *(a for block in self._samples for a in (block.columns, block.values))]
+        sampled = (a for block in self._samples for a in (block.columns, block.values))
+        return [self.mean, self.least, self.greatest, *sampled]
+
+
+def _inspect(piece: Piece, points: np.ndarray, values: np.ndarray) -> None:
+    is_negative = values < -_ROUND_OFF * values.max(axis=1, keepdims=True, initial=0.0)
+    if is_negative.any():
+        raise ValueError(
+            f"{piece.name} is negative at {piece.sites(points).first_place(is_negative)}, so the "
+            "problem has no energy norm to measure the error in. Make it zero or positive."
+        )

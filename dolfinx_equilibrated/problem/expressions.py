@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -13,12 +12,6 @@ from ufl.classes import Expr, GeometricQuantity, Restricted
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from dolfinx_equilibrated.core import compat, simplex
-
-_PRODUCTS = (ufl.classes.Product, ufl.classes.Dot, ufl.classes.Inner)
-_LINEAR = (
-    *(ufl.classes.Sum, ufl.classes.IndexSum, ufl.classes.Grad, ufl.classes.Div),
-    *(ufl.classes.Indexed, ufl.classes.ListTensor, ufl.classes.ComponentTensor),
-)
 
 
 def terminals(expression: Expr, kind: Any) -> list:
@@ -69,42 +62,12 @@ def is_cellwise_constant(expression: Expr) -> bool:
     )
 
 
-def polynomial_degree(expression: Expr) -> float:
-    """A bound on its degree on each affine cell, or infinity unless it is surely a polynomial."""
-    degrees: dict[Expr, float] = {}
-    for node in unique_post_traversal(expression):
-        degrees[node] = _degree(node, [degrees[operand] for operand in node.ufl_operands])
-    return degrees[expression]
-
-
-def _degree(node: Expr, of_operands: list[float]) -> float:
-    if isinstance(node, fem.Function):
-        degree = node.ufl_element().embedded_superdegree
-        is_plain = node.ufl_element().polyset_type == basix.PolysetType.standard
-        return degree if is_plain and degree is not None else np.inf
-    if isinstance(node, GeometricQuantity):
-        return 1 if isinstance(node, ufl.SpatialCoordinate) else np.inf
-    if not any(of_operands):
-        return 0
-    if isinstance(node, _LINEAR):
-        return max(of_operands)
-    if isinstance(node, _PRODUCTS):
-        return sum(of_operands)
-    if isinstance(node, ufl.classes.Division) and not of_operands[1]:
-        return of_operands[0]
-    if isinstance(node, ufl.classes.Power):
-        exponent = node.ufl_operands[1]
-        if isinstance(exponent, ufl.classes.RealValue) and float(exponent) in range(1, 100):
-            return of_operands[0] * float(exponent)
-    return np.inf
-
-
 def holds_cell_values(expression: Expr) -> bool:
     """Whether it is a scalar DG0 function, whose array needs no evaluation."""
     return (
         isinstance(expression, fem.Function)
         and not expression.ufl_shape
-        and is_cellwise_constant(expression)
+        and expression.ufl_element().embedded_superdegree == 0
         and expression.function_space.element.interpolation_ident
     )
 

@@ -37,18 +37,18 @@ def jumps(
 
 
 def jumps_along(
-    function: Callable[[np.ndarray], np.ndarray], start: np.ndarray, end: np.ndarray
+    function: Callable[[np.ndarray], np.ndarray], start: np.ndarray, end: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The jump at the steepest place of each segment, or zero, and its share of the way.
+    """On so many facets, the jump at a segment's steepest place, or zero, and how far along.
 
     The segment is narrowed down again and again. Only across a jump does the change not shrink.
     """
-    steps, first, changes = np.linspace(0, 1, _PARTS + 1), np.full(start.shape[1], _STEPS[-2]), []
+    steps = np.linspace(0, 1, _PARTS + 1)
+    first = np.full(count, _STEPS[-2])
+    changes = []
     for width in (1 - 2 * _STEPS[-2]) / float(_PARTS) ** np.arange(_NARROWINGS):
         shares = first[:, None] + width * steps
-        differences = np.abs(
-            np.diff(function(start[..., None] + (end - start)[..., None] * shares))
-        )
+        differences = np.abs(np.diff(function(start + (end - start) * shares[..., None])))
         first = first + width * steps[differences.argmax(axis=1)]
         changes.append(differences.max(axis=1))
     return changes[-1] * (changes[-1] > _UNCHANGED * changes[-4]), first

@@ -1,7 +1,7 @@
 """The right-hand side of a problem, as polynomials. The solve and the bounds share its rule."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -14,9 +14,11 @@ from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem import jumps, pieces
 from dolfinx_equilibrated.problem.dirichlet import DirichletValues
+from dolfinx_equilibrated.problem.enclosure import Enclosure
+from dolfinx_equilibrated.problem.evidence import Evidence
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.pieces import ByTag, pulled_back, split
-from dolfinx_equilibrated.problem.projection import Projection, project
+from dolfinx_equilibrated.problem.projection import project
 
 logger = logging.getLogger(__name__)
 
@@ -24,7 +26,7 @@ _IMBALANCE, _NOTABLE_IMBALANCE = 1e-6, 1e-3  # Of the data's size.
 
 #: What enters the domain: the source on the cells, and the inflow on the Neumann facets. Each is
 #: projected onto one degree more than the method's.
-Sources = Mapping[Support, Projection]
+Sources = Mapping[Support, Enclosure]
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,11 @@ class Load:
     u_D: DirichletValues
     offset: float = 0.0
     data: Mapping[str, ByTag] | None = None
+
+    @property
+    def evidence(self) -> Evidence:
+        """What the enclosures of the data rest on. Collective at first."""
+        return max(data.evidence for data in (*self.sources.values(), self.u_D.projection))
 
 
 def moments(sources: Sources, support: Support, degree: int) -> np.ndarray:
@@ -74,7 +81,7 @@ def project_load(operator: Operator, data: Mapping[str, ByTag]) -> Load:
     """The load of a problem's data, which are named by their symbols. Collective."""
     cells, neumann, degree = operator.cells, operator.neumann, operator.degree
 
-    def source(support: Support, offset: float) -> Projection:
+    def source(support: Support, offset: float) -> Enclosure:
         if support is neumann:
             tables = data["g"], data["α"], data["u_R"]
             parts = split(support, *tables, formula=lambda g, α, u_R: α * (u_R - offset) - g)
@@ -82,9 +89,9 @@ def project_load(operator: Operator, data: Mapping[str, ByTag]) -> Load:
             parts = split(support, data["f"], data["c"], formula=lambda f, c: f - c * offset)
         else:
             parts = split(support, data["f"])
-        return project(support, pulled_back(support, parts), degree + 1)
+        return project(support, pulled_back(parts), degree + 1)
 
-    sources: dict[Support, Projection] = {s: source(s, 0.0) for s in (cells, neumann)}
+    sources: dict[Support, Enclosure] = {s: source(s, 0.0) for s in (cells, neumann)}
     offset = _offset(operator, sources, data["u_D"])
     for term in operator.exchanges if offset else []:
         if term.varies or term.support is neumann:
@@ -116,7 +123,7 @@ def _check_balance(operator: Operator, sources: Sources) -> None:
     """Refuse a floating part whose sources do not add up to zero, beyond the quadrature's error."""
     integrals = []
     for support, source in sources.items():
-        unsure = np.where(source.uncertainty > 0, source.uncertainty, np.sqrt(source.tail))
+        unsure = np.broadcast_to(source.errors[0], len(support))
         values = source.coefficients[0], np.sqrt(source.beyond(0)), unsure
         integrals.append(
             [operator.forest.sum_by_part(support.integrals(v[None]), support.cells) for v in values]
@@ -142,12 +149,26 @@ def _check_balance(operator: Operator, sources: Sources) -> None:
 def balance(operator: Operator, sources: Sources) -> None:
     """Take a constant off f on each floating part, so that its sources add up to zero."""
     cells, unit = operator.cells, unit_density(operator, operator.cells)
-    supply = sum(s.to_cells(s.integrals(source.coefficients)) for s, source in sources.items())
-    excess = operator.on_floating_parts(np.asarray(supply), cells.integrals(unit.coefficients))
-    sources[cells].subtract(unit.scaled(excess))
+    volumes = cells.integrals(unit.coefficients)
+
+    def density(name: str) -> np.ndarray:
+        integrals = (s.to_cells(s.integrals(getattr(data, name))) for s, data in sources.items())
+        return operator.on_floating_parts(np.asarray(sum(integrals)), volumes)
+
+    excess = density("coefficients")
+    # The volumes' own error is a small share of them, which the factor 2 covers.
+    doubt = operator.on_floating_parts(cells.integrals(unit.errors), volumes) * np.abs(excess)
+    sources[cells].subtract(unit.scaled_within(cells.dim, excess, 2 * (density("errors") + doubt)))
 
 
-def unit_density(operator: Operator, support: Support) -> Projection:
+def load_of(operator: Operator, given: Sources, dirichlet: Sequence[pieces.Piece] = ()) -> Load:
+    """The load with these sources and Dirichlet values, and zero for all others. Collective."""
+    supports = operator.cells, operator.neumann
+    sources = {s: given.get(s) or Enclosure.zero(s, operator.degree + 1) for s in supports}
+    return Load(sources, DirichletValues(operator.dirichlet, list(dirichlet), operator.degree, 0.0))
+
+
+def unit_density(operator: Operator, support: Support) -> Enclosure:
     """The density 1 on the true cells or facets, which on curved ones is their stretch."""
     one: ByTag = {None: pieces.number(support, 1.0)}
-    return project(support, pulled_back(support, split(support, one)), operator.degree + 1)
+    return project(support, pulled_back(split(support, one)), operator.degree + 1)

@@ -21,8 +21,6 @@ from dolfinx_equilibrated.recovery import fields
 # Where α h / λ is larger, a flux that met the Robin condition exactly would be far from the truth.
 _STIFF_ROBIN = 10.0
 _STIFF_REACTION = 0.5  # The same for c h² / λ.
-# A cell with this much absorption for its conductance keeps what its flux fails to balance.
-_SINK = 1e-2
 
 
 class Operator:
@@ -39,6 +37,7 @@ class Operator:
         terms: All terms that are not zero.
         absorption: For each cell, the energy of the constant 1.
         varies: Whether any coefficient varies within a cell or facet, on any rank.
+        evidence: What the bounds on the coefficients rest on.
     """
 
     def __init__(
@@ -62,6 +61,7 @@ class Operator:
             if term.absorption is not None:
                 self.absorption += term.absorption
         self.varies = A.varies or any(term.varies for term in self.exchanges)
+        self.evidence = max(term.evidence for term in terms.values())
 
     def tested(self, u: Polynomial) -> np.ndarray:
         """B(u, v) for each cell's polynomials v of u's degree."""
@@ -80,9 +80,9 @@ class Operator:
         """B(u, v) on each cell, for polynomials of one degree."""
         return reduce(np.add, (term.products(u, v) for term in self.terms))
 
-    def quadrature_error(self, u: Polynomial) -> np.ndarray:
-        """On each cell, what the quadrature may have missed of `energy`."""
-        return reduce(np.add, (term.quadrature_error(u) for term in self.terms))
+    def quadrature_error(self, u: Polynomial, v: Polynomial) -> np.ndarray:
+        """On each cell, a bound on the error of `products`."""
+        return reduce(np.add, (term.quadrature_error(u, v) for term in self.terms))
 
     @cached_property
     def conductance(self) -> np.ndarray:
@@ -111,6 +111,13 @@ class Operator:
         }
 
     @cached_property
+    def is_better_side(self) -> np.ndarray:
+        """For each facet of each cell, whether it is the better conductor of two. Collective."""
+        own = self.A.facet_conductance()
+        other = self.geometry.across(own)
+        return (other > 0) & ((own > other) | ((own == other) & (self.geometry.sides > 0)))
+
+    @cached_property
     def forest(self) -> SpanningForest:
         """The paths from the cells to the Dirichlet boundary. Collective at first."""
         return SpanningForest(self.geometry, self.A.conductance, self.dirichlet.facets)
@@ -137,27 +144,3 @@ class Operator:
         """On the cells of each floating part the ratio of two sums over it; elsewhere 0."""
         sums = [self.forest.sum_by_part(values) for values in (integrals, measures)]
         return self.forest.spread(self.is_floating * sums[0] / sums[1])
-
-    def settle(self, imbalance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Balance what is left of the cells' sources, at little energy. Collective.
-
-        Returns:
-            Flows out through the facets of each cell, and for each cell a rise of u by which the
-            exchange terms take up the rest. The flows hold what that sends through Robin facets.
-        """
-        rise = np.zeros(len(imbalance))
-        if self.exchanges:
-            forest, is_sink = self.forest, self.absorption > _SINK * self.A.conductance
-            np.divide(imbalance, self.absorption, out=rise, where=is_sink)
-            left, capacity = (
-                forest.sum_by_part(v) for v in (imbalance * ~is_sink, self.absorption)
-            )
-            rise += forest.spread(
-                np.divide(left, capacity, np.zeros(len(left)), where=capacity > 0)
-            )
-            imbalance = imbalance - rise * self.absorption
-        flows, facets = self.forest.route(imbalance), self.neumann.facets
-        if not self.robin.is_zero:
-            through = self.robin.mean * self.neumann.measure
-            flows[facets.local, facets.cells] += rise[facets.cells] * through
-        return flows, rise

@@ -147,7 +147,6 @@ def on_another_mesh(
         moved = _restated(problem, mesh, carry, cell_tags, facet_tags)
     finally:
         _IS_ORIGINAL.reset(token)
-    sampler_of(moved).adopt(sampler_of(problem).witnesses())
     return moved
 
 

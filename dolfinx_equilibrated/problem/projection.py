@@ -1,234 +1,299 @@
-"""L² projections of data onto polynomials, with finer rules where the first does not suffice."""
+"""Enclosures of data, by quadrature on ever smaller parts of the cells or facets."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.core.aliases import Polynomial
 from dolfinx_equilibrated.core.parallel import together, total
-from dolfinx_equilibrated.geometry.facets import Entities, Facets
+from dolfinx_equilibrated.geometry.places import coordinates
 from dolfinx_equilibrated.geometry.supports import Support
-from dolfinx_equilibrated.problem import rules
-from dolfinx_equilibrated.problem.datum import Datum, Sampled
-from dolfinx_equilibrated.problem.pieces import Piece, in_blocks, one_value_each
-from dolfinx_equilibrated.problem.probes import DEPTH, are_blind, probes
-from dolfinx_equilibrated.problem.witnesses import NUM_SLOTS, Watched, slots
+from dolfinx_equilibrated.problem import sampling
+from dolfinx_equilibrated.problem.enclosure import Enclosure
+from dolfinx_equilibrated.problem.evidence import Evidence
+from dolfinx_equilibrated.problem.pieces import Piece, blocks
+from dolfinx_equilibrated.problem.rests import Rests, discs_of
 
-_DEPTHS = DEPTH * np.array([1, 2, 10, 100, 1000])  # Of the probes that measure a hidden jump.
-_LEVEL = 0.01  # Between the first two, a jump changes by less than this and a singularity by more.
-_NOISE = 1e-9  # Of the data's size.
-_NEGLIGIBLE = 1e-8  # Of the mean square: data below it are not worth a finer rule.
+_FACET_EXACTNESS = {1: 22, 2: 12}  # The boundary is small, and its data are often steep.
+_SPARE_POINTS = {1: 100_000, 2: 300_000, 3: 1_500_000}
+_MAX_ROUNDS = 24
+_SLACK_WEIGHT = 10.0
+_UNSEEN = 1e-6
+_TINY = 1e-290
+_SMALLEST = 1e-9  # Of a part, beside its coordinates.
+
+
+class Examined(NamedTuple):
+    """A function on simplices within cells or facets.
+
+    Attributes:
+        values: By simplex, and point of the rule.
+        rests: As from `Discs.rests`, up to the rule's exactness.
+        is_unbounded: Where those are only guesses, since no enclosure is finite.
+    """
+
+    values: np.ndarray
+    rests: np.ndarray
+    is_unbounded: np.ndarray
+
+
+class Examiner:
+    """Looks at a scalar piece on a simplex in each entity, given by barycentric corners."""
+
+    def examine(self, piece: Piece, corners: np.ndarray, exactness: int) -> Examined:
+        """Its values at the points of the rule of this exactness, and its rests."""
+        dim = corners.shape[-2] - 1
+        points = simplex.quadrature(dim, exactness)[0]
+        probed = sampling.probed_rule(dim, exactness)
+        if piece.is_opaque:
+            values = piece.values(probed @ corners)
+            rests = sampling.guessed_rests(dim, exactness, values)
+            return Examined(values[:, : len(points)], rests, np.zeros(len(piece), dtype=bool))
+        rests = discs_of(piece, corners, piece.roots)[0].rests(exactness)
+        if (is_unbounded := ~(rests[0] < 1e150)).any():
+            own = corners[is_unbounded] if corners.ndim == 3 else corners
+            values = piece[is_unbounded].values(probed @ own)
+            rests[:, is_unbounded] = sampling.guessed_rests(dim, exactness, values)
+        return Examined(piece.values(points @ corners), rests, is_unbounded)
+
+    def cut(self, piece: Piece, corners: np.ndarray) -> np.ndarray:
+        """The corners of 2^dim parts of equal volume in each, by simplex and part."""
+        return np.array(simplex.subdivision(corners.shape[1] - 1, 2)) @ corners[:, None]
+
+
+def project(support: Support, pieces: list[Piece], degree: int) -> Enclosure:
+    """Enclose data on the cells or facets. Those in no piece get zero. Collective."""
+    dim = support.dim
+    least = _FACET_EXACTNESS[dim] if dim < support.geometry.dim else 0
+    rule = Rule(np.eye(dim + 1), max(2 * degree + 2, least), degree)
+    return rule.enclose(support, pieces, sampling.tolerance(support.geometry, degree))
+
+
+class _Parts(NamedTuple):
+    """Simplices within a piece's cells or facets: in which, where, their share, and the findings."""
+
+    rows: np.ndarray
+    corners: np.ndarray
+    shares: np.ndarray
+    values: np.ndarray
+    rests: np.ndarray
+    is_unbounded: np.ndarray
+
+    def chosen(self, which: np.ndarray | slice) -> "_Parts":
+        return _Parts(*(array[which] for array in self))
 
 
 @dataclass(frozen=True)
-class Projection:
-    """Data on cells or facets, a column for each. Norms are taken on the reference simplex.
+class Rule:
+    """A projection by quadrature, on ever smaller parts where the rests are large.
 
     Attributes:
-        coefficients: The projection.
-        tail: The squared norm of what the projection leaves.
-        uncertainty: An estimate of the quadrature's error in the coefficients, where it may matter.
-        missed: A generous estimate of its error in the integral, with the sign. Along a jump such
-            errors may add up over many cells.
-        peak: The largest value seen of what the projection leaves, where a second look was taken.
-            Only the result of `project` has it.
+        frame: The barycentric corners, in each cell or facet, of the simplex to project on.
+        exactness: That of the rule on each part. It is at least twice the degree.
+        degree: That of the projection.
     """
 
-    coefficients: np.ndarray
-    tail: np.ndarray
-    uncertainty: np.ndarray
-    missed: np.ndarray
-    peak: np.ndarray | float = 0.0
+    frame: np.ndarray
+    exactness: int
+    degree: int
+    examiner: Examiner = field(default_factory=Examiner)
 
-    @classmethod
-    def zero(cls, support: Support, degree: int) -> "Projection":
-        """No data, to be filled in."""
-        count = len(support)
-        return cls(np.zeros((simplex.size(support.dim, degree), count)), *np.zeros((3, count)))
+    @property
+    def dim(self) -> int:
+        """That of the simplex."""
+        return len(self.frame) - 1
 
-    def beyond(self, size: int) -> np.ndarray:
-        """The squared norm of what the first `size` coefficients leave."""
-        rest = self.coefficients[size:]
-        return self.tail + np.einsum("in,in->n", rest, rest)
+    def enclose(self, support: Support, pieces: list[Piece], tolerance: float) -> Enclosure:
+        """Enclose the data, if that is affordable to this relative tolerance. Collective."""
+        comm = support.geometry.comm
+        coefficients = np.zeros((simplex.size(self.dim, self.degree), len(support)))
+        result = Enclosure(coefficients, np.zeros(len(support)), np.zeros((self.degree + 1, 1)))
+        for piece in pieces:
+            if (degree := piece.degree()) > self.degree:
+                self._add(piece, degree, tolerance, result)
+                continue
+            # A polynomial hides nothing between its nodes.
+            nodes, from_nodes = simplex.nodal(self.dim, int(degree))
+            is_whole = len(piece) == len(support)
+            with together(comm):
+                if len(piece) and not piece.roots[0].leaves:
+                    value = piece[:1].values(self.frame[:1]).item() * from_nodes.item()
+                    coefficients[0, slice(None) if is_whole else piece.columns] = value
+                    continue
+                for block in blocks(len(piece), len(nodes)):
+                    values = piece[block].values(nodes @ self.frame)
+                    columns = block if is_whole else piece.columns[block]
+                    coefficients[: len(nodes), columns] = from_nodes @ values.T
+        result.evidence = result.evidence.on_all_ranks(comm)
+        return result
 
-    def has_more_than(self, size: int) -> bool:
-        """Whether the first `size` coefficients may leave anything, on this rank."""
-        return bool(self.beyond(size).any() or self.uncertainty.any())
+    def _add(self, piece: Piece, degree: float, tolerance: float, result: Enclosure) -> None:
+        comm = piece.geometry.comm
+        points, weights = simplex.quadrature(self.dim, self.exactness)
+        basis = simplex.basis(self.degree, points)
+        coefficients = np.empty((len(basis), len(piece)))
+        tail = np.empty(len(piece))
+        rests = np.empty((self.exactness + 1, len(piece)))
+        is_unbounded = np.empty(len(piece), dtype=bool)
+        piece.prepare(sampling.probed_rule(self.dim, self.exactness) @ self.frame)
+        with together(comm):
+            for block in blocks(len(piece), len(points)):
+                found = self.examine(piece[block], self.frame, degree)
+                coefficients[:, block] = (basis * weights) @ found.values.T
+                misfit = found.values - coefficients[:, block].T @ basis
+                tail[block] = np.square(misfit, out=misfit) @ weights
+                rests[:, block] = found.rests
+                is_unbounded[block] = found.is_unbounded
+        sizes = np.abs(coefficients[0]) + np.sqrt(tail)
+        size, count = total(comm, [sizes.sum() * simplex.constant(self.dim), len(piece)])
+        refiner = _Refiner(self, piece, degree, tolerance)
+        refiner.size = size / max(count, 1)
+        parts = refiner.parts(rests, is_unbounded)
+        rows, owners = np.unique(parts.rows, return_inverse=True)
+        changes = np.zeros((len(rows), len(coefficients) + 1))
+        np.add.at(changes, owners, refiner.moments(parts, coefficients))
+        coefficients[:, rows] += changes[:, :-1].T
+        tail[rows] = np.maximum(changes[:, -1] - np.square(changes[:, :-1]).sum(axis=1), 0.0)
+        result.coefficients[:, piece.columns] = coefficients
+        result.tail[piece.columns] = tail
 
-    def likely_error(self) -> np.ndarray:
-        """`uncertainty`, or where that was not measured, the tail once more reduced as it was."""
-        variation = self.beyond(1)
-        guess = np.divide(
-            self.tail, np.sqrt(variation), np.zeros(len(self.tail)), where=variation > 0
-        )
-        return np.where(self.uncertainty > 0, self.uncertainty, guess)
+        one = np.full((1, len(piece)), 1 / simplex.constant(self.dim))
+        rests[:, rows] = is_unbounded[rows] = 0
+        finer = Rests.of_parts(self.dim, parts.rests.T, parts.shares, owners, len(rows))
+        for found, columns in (
+            (Rests(self.dim, rests, rests, rests), piece.columns),
+            (finer, piece.columns[rows]),
+        ):
+            unit = one[:, : len(columns)]
+            result.allow(columns, found.moment_errors(unit, self.degree), found.norm_error(unit))
+        if is_unbounded.any():
+            result.evidence = no_bound(piece[is_unbounded], self.frame)
+        elif len((unbounded := parts.chosen(parts.is_unbounded)).rows):
+            first = unbounded.shares.argmin(keepdims=True)
+            result.evidence = no_bound(
+                piece[unbounded.rows[first]], unbounded.corners[first] @ self.frame
+            )
+        elif piece.is_opaque and count:
+            result.evidence = max(result.evidence, sampling.of_opaque(piece))
 
-    def scaled(self, factors: float | np.ndarray) -> "Projection":
-        """A copy, times one factor or one for each column."""
-        return Projection(
-            self.coefficients * factors,
-            self.tail * factors**2,
-            self.uncertainty * np.abs(factors),
-            self.missed * factors,
-        )
-
-    def subtract(self, other: "Projection") -> None:
-        """Take other data off these, in place. The tail becomes a bound."""
-        self.coefficients[:] -= other.coefficients
-        self.tail[:] = (np.sqrt(self.tail) + np.sqrt(other.tail)) ** 2
-        self.uncertainty[:] += other.uncertainty
-        self.missed[:] -= other.missed
-
-
-def project(support: Support, pieces: list[Piece], degree: int) -> Projection:
-    """Project onto the cells or facets. Those in no piece get zero. Collective."""
-    dim, result = (
-        support.dim,
-        replace(Projection.zero(support, degree), peak=np.zeros(len(support))),
-    )
-    for piece in pieces:
-        if piece.datum.is_cellwise_constant:
-            values = one_value_each(support, piece)
-            result.coefficients[0, piece.columns] = values[:, 0] / simplex.constant(dim)
-        elif (nodes := exact_nodes(support, piece.datum, degree)) is not None:
-            _interpolate(support, piece, nodes, result)
-        else:
-            _project_adaptively(support, piece, degree, result)
-    return result
-
-
-def exact_nodes(support: Support, datum: Sampled, degree: int) -> np.ndarray | None:
-    """Points whose values fix the datum, if it is surely a polynomial of at most this degree."""
-    if not isinstance(datum, Datum) or not 0 < datum.degree <= degree:
-        return None
-    return simplex.barycentric(np.asarray(simplex.lagrange(support.dim, int(datum.degree)).points))
-
-
-def _interpolate(support: Support, piece: Piece, nodes: np.ndarray, result: Projection) -> None:
-    """A polynomial hides nothing between its nodes, so it needs neither probes nor a tail."""
-    degree, is_whole = simplex.degree_of(support.dim, len(nodes)), len(piece.where) == len(support)
-    table = simplex.shape_functions(simplex.lagrange(support.dim, degree))
-    with_values = in_blocks(piece.datum, piece.where, nodes)
-    with together(support.geometry.comm):
-        for block, values in with_values:
-            coefficients = table @ values.T
-            _sort(support, piece.where[block], coefficients)
-            columns = block if is_whole else piece.columns[block]
-            result.coefficients[: len(table), columns] = coefficients
-
-
-def _sort(support: Support, where: Entities, polynomials: Polynomial) -> None:
-    """Go from DOLFINx's order of the vertices to the sorted one, in place."""
-    if not isinstance(where, Facets):
-        orders = support.geometry.orders.take(where)
-        tables = simplex.reorderings(support.dim, simplex.degree_of(support.dim, len(polynomials)))
-        for order in np.flatnonzero(np.bincount(orders)[1:]) + 1:
-            cells = np.flatnonzero(orders == order)
-            polynomials[:, cells] = tables[order] @ polynomials.take(cells, axis=1)
+    def examine(self, piece: Piece, corners: np.ndarray, degree: float) -> Examined:
+        """What the examiner finds of a function that has at most this degree."""
+        found = self.examiner.examine(piece, corners, self.exactness)
+        found.rests[np.arange(self.exactness + 1) >= degree] = 0.0
+        return found
 
 
-def _project_adaptively(support: Support, piece: Piece, degree: int, result: Projection) -> None:
-    geometry, ladder = support.geometry, rules.Ladder(support, degree, len(piece.where))
-    first = _Fit(support, piece.datum, piece.where, degree, ladder.first, probes(support.dim))
-    coefficients, tail, missed = first.coefficients, first.tail, np.zeros(len(first.tail))
-    count, sum_of_squares = total(geometry.comm, [len(tail), first.squares.sum()])
-    size = np.sqrt(first.squares + _NEGLIGIBLE * sum_of_squares / max(count, 1))
-    rest = np.sqrt(tail)
-    is_faint = (rest > _NOISE * size) & rules.decays_slowly(support.dim, coefficients.T, rest)
-    uncertainty = rest * ladder.with_faint(rest > rules.ROUGH * size, is_faint)
-    with together(geometry.comm):
-        watched = Watched(piece.datum)
-    is_due = (uncertainty > 0) | first.surprises.any(axis=0) | watched.has_witnesses(piece.where)
-    extra = np.vstack([slots(support.dim), *(probes(support.dim, depth) for depth in _DEPTHS)])
-    for level, rule in enumerate([ladder.first, *ladder.finer]):
-        allowed = np.clip(ladder.smooth_change(rule) * rest, _NOISE * size, rules.UNSETTLED * size)
-        if ladder.can_afford(rule, len(chosen := np.flatnonzero(is_due))):
-            fit = _Fit(support, watched, piece.where[chosen], degree, rule, extra)
-            height, measure = _hidden_feature(fit.surprises, rule)
-            missed[chosen] = height * measure
-            if level:
-                change = fit.coefficients - coefficients[:, chosen]
-                # A tail that keeps growing is the sign of data that are not square integrable.
-                growth = np.maximum(np.sqrt(fit.tail) - np.sqrt(tail[chosen]), 0.0)
-                least = ladder.least_change(rule, uncertainty[chosen], np.sqrt(fit.tail))
-                uncertainty[chosen] = np.maximum(np.linalg.norm(change, axis=0), least) + growth
-                is_unsettled = uncertainty[chosen] > allowed[chosen]
-                missed[chosen] += (
-                    (is_unsettled & (height == 0)) * change[0] / simplex.constant(support.dim)
+class _Refiner:
+    """Cuts the parts with the largest rests again and again, within a budget. Collective."""
+
+    def __init__(self, rule: Rule, piece: Piece, degree: float, tolerance: float) -> None:
+        self._rule = rule
+        self._piece = piece
+        self._comm = piece.geometry.comm
+        self._degree = degree
+        self._tolerance = tolerance
+        self._points, self._weights = simplex.quadrature(rule.dim, rule.exactness)
+        self._count = float(total(self._comm, len(piece)))
+        self._budget = _SPARE_POINTS[rule.dim] / len(self._points) + self._count / 2
+        self.size = 0.0
+
+    def _excess(self, rows: np.ndarray, shares: np.ndarray, rests: np.ndarray) -> np.ndarray:
+        """The errors of parts over what is allowed, or 0 if they are too small to be cut."""
+        geometry = self._piece.geometry
+        errors = shares * rests[-1]
+        # Until a narrow feature is found, its bound is the only size that there is.
+        unseen = _UNSEEN * float(total(self._comm, errors.max(initial=0.0), MPI.MAX))
+        size = max(self.size, unseen, _TINY)
+        slack = _SLACK_WEIGHT * np.sqrt(shares / self._tolerance) * rests[len(rests) // 2]
+        excess = np.maximum(errors / self._tolerance, np.minimum(slack, 1e200 * size)) / size
+        some = np.flatnonzero(excess > 1)
+        cells = self._piece[rows[some]].sites(self._points).cells
+        widths = geometry.diameter[cells] * shares[some] ** (1 / self._rule.dim)
+        excess[some] *= widths > _SMALLEST * np.abs(geometry.corners(cells)).max(axis=(0, 1))
+        return excess
+
+    def _due(self, excess: np.ndarray, rounds_left: int) -> np.ndarray:
+        """The parts to cut now. Some budget is kept, so that a small feature can be followed."""
+        affordable = self._budget / 2**self._rule.dim
+        if total(self._comm, np.count_nonzero(excess > 1)) > affordable / 3:
+            affordable /= rounds_left
+        due = sampling.worst(self._comm, excess, affordable)
+        self._budget -= total(self._comm, due.sum()) * 2**self._rule.dim
+        return due
+
+    def parts(self, rests: np.ndarray, is_unbounded: np.ndarray) -> _Parts:
+        """The final parts of those cells or facets that are worth cutting."""
+        frame = np.eye(self._rule.dim + 1)
+        everything = np.arange(len(self._piece))
+        waiting = self._excess(everything, np.ones(len(everything)), rests)
+        waiting[is_unbounded] = np.inf
+        pool = self._cut(everything[:0], frame[None][:0], np.ones(0))
+        for rounds_left in range(0 if self._piece.is_compiled else _MAX_ROUNDS, 0, -1):
+            excess = self._excess(pool.rows, pool.shares, pool.rests.T)
+            excess[pool.is_unbounded & (excess > 0)] = np.inf
+            is_first, due = np.split(
+                self._due(np.append(waiting, excess), rounds_left), [len(waiting)]
+            )
+            if not total(self._comm, is_first.any() or due.any()):
+                break
+            rows = np.flatnonzero(is_first)
+            waiting[rows] = 0.0
+            children = self._cut(
+                np.append(rows, pool.rows[due]),
+                np.concatenate([np.tile(frame, (len(rows), 1, 1)), pool.corners[due]]),
+                np.append(np.ones(len(rows)), pool.shares[due]),
+            )
+            pool = _Parts(*map(np.concatenate, zip(pool.chosen(~due), children, strict=True)))
+            seen = total(self._comm, children.shares @ np.abs(children.values).mean(axis=1))
+            self.size = max(self.size, float(seen) / self._count)
+        return pool
+
+    def _cut(self, rows: np.ndarray, corners: np.ndarray, shares: np.ndarray) -> _Parts:
+        rule = self._rule
+        brood = 2**rule.dim
+        if len(rows):
+            corners = rule.examiner.cut(self._piece[rows], corners).reshape(-1, *corners.shape[1:])
+        rows = np.repeat(rows, brood)
+        values = np.empty((len(rows), len(self._points)))
+        rests = np.empty((rule.exactness + 1, len(rows)))
+        is_unbounded = np.empty(len(rows), dtype=bool)
+        with together(self._comm):
+            for block in blocks(len(rows), len(self._points)):
+                found = rule.examine(
+                    self._piece[rows[block]], corners[block] @ rule.frame, self._degree
                 )
-            uncertainty[chosen] += np.abs(height) * np.sqrt(measure)
-            coefficients[:, chosen], tail[chosen] = fit.coefficients, fit.tail
-            np.maximum.at(np.asarray(result.peak), piece.columns[chosen], fit.peak)
-        elif level:
-            break
-        is_free = level == 0 and ladder.is_free
-        is_due = is_free | (uncertainty > allowed) | (missed != 0)
-    columns = piece.columns if len(tail) < len(result.tail) else slice(None)
-    result.coefficients[:, columns], result.tail[columns] = coefficients, tail
-    result.uncertainty[columns], result.missed[columns] = uncertainty, missed
-
-
-class _Fit:
-    """The projection by one rule, held against the data at further points. Collective.
-
-    Attributes:
-        squares: The squared norm of the data.
-        peak: For watched data, their largest difference from the projection. It is zero if that
-            is at a vertex, where every interpolant has it.
-        surprises: At each further point, what the data differ from the projection by, if that is
-            more than smooth data with this tail could; otherwise zero.
-    """
-
-    def __init__(
-        self,
-        support: Support,
-        datum: Sampled,
-        where: Entities,
-        degree: int,
-        rule: rules.Rule,
-        extra: np.ndarray,
-    ) -> None:
-        geometry, points = support.geometry, np.vstack([extra, rule[0]])
-        basis, weights = simplex.basis(degree, points), np.pad(rule[1], (len(extra), 0))
-        projector, misses = basis * weights, np.empty((len(extra), len(where)))
-        self.coefficients, self.tail = np.empty((len(basis), len(where))), np.empty(len(where))
-        self.peak = np.zeros(len(where))
-        with_values = in_blocks(datum, where, points)
-        with together(geometry.comm):
-            for block, values in with_values:
-                self.coefficients[:, block] = projector @ values.T
-                rest = values - self.coefficients[:, block].T @ basis
-                misses[:, block] = rest[:, : len(extra)].T
-                self.tail[block] = np.square(rest, out=rest) @ weights
-                if isinstance(datum, Watched):
-                    highest, at_vertices = rest.max(axis=1), rest[:, NUM_SLOTS:][:, : len(points.T)]
-                    self.peak[block] = np.sqrt(highest) * (highest > at_vertices.max(axis=1))
-        self.squares = np.einsum("in,in->n", self.coefficients, self.coefficients) + self.tail
-        # No polynomial of two degrees more exceeds its norm by more than this.
-        reach = np.linalg.norm(simplex.basis(degree + 2, np.eye(1, support.dim + 1)))
-        misses *= np.abs(misses) > 2 * reach * np.sqrt(self.tail) + _NOISE * np.sqrt(self.squares)
-        rows = np.flatnonzero(misses.any(axis=0))
-        misses[NUM_SLOTS * isinstance(datum, Watched) :, rows[are_blind(geometry, where[rows])]] = (
-            0.0
+                values[block], rests[:, block], is_unbounded[block] = found
+        return _Parts(
+            rows, corners, np.repeat(shares, brood) / brood, values, rests.T, is_unbounded
         )
-        self.surprises = misses
-        _sort(support, where, self.coefficients)
+
+    def moments(self, parts: _Parts, start: np.ndarray) -> np.ndarray:
+        """For each part, the moments and the squared norm of the data less a first projection."""
+        result = np.empty((len(parts.rows), len(start) + 1))
+        nodes = simplex.nodal(self._rule.dim, self._rule.degree)
+        # A polynomial's values at the rule's points follow from those at a part's nodes.
+        from_nodes = simplex.basis(self._rule.degree, self._points).T @ nodes[1]
+        for block in blocks(len(result), len(self._points)):
+            rows, corners, shares, values, *_ = parts.chosen(block)
+            points = (nodes[0] @ corners).reshape(-1, self._rule.dim + 1)
+            basis = simplex.basis(self._rule.degree, points).reshape(len(start), len(rows), -1)
+            misfit = values - np.einsum("in,inq->nq", start[:, rows], basis) @ from_nodes.T
+            weighted = misfit * self._weights * shares[:, None]
+            result[block, :-1] = np.einsum("nq,inq->ni", weighted @ from_nodes, basis)
+            result[block, -1] = np.einsum("nq,nq->n", weighted, misfit)
+        return result
 
 
-def _hidden_feature(surprises: np.ndarray, rule: rules.Rule) -> tuple[np.ndarray, np.ndarray]:
-    """The height of what a rule has missed, and the most that it can cover of the simplex."""
-    (points, weights), dim = rule, rule[0].shape[1] - 1
-    at_probes = surprises[NUM_SLOTS:].reshape(len(_DEPTHS), dim + 1, -1 if surprises.size else 0)
-    is_jump = np.abs(at_probes[0] - at_probes[1]) < _LEVEL * np.abs(at_probes[0])
-    jump = _largest(at_probes[0] * is_jump)
-    # The strip that it fills ends before the first probe that does not see it, or the first point.
-    reached = np.count_nonzero((at_probes * is_jump).any(axis=1), axis=0)
-    strip = np.minimum(np.append(_DEPTHS, 1.0)[reached], dim * points.min(axis=0).max())
-    spike = _largest(surprises[:NUM_SLOTS])
-    share = np.maximum(2 * strip * (jump != 0), 4 / len(weights) * (spike != 0))
-    return _largest(np.array([jump, spike])), share * weights.sum()
-
-
-def _largest(rows: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(rows, np.abs(rows).argmax(axis=0, keepdims=True), axis=0)[0]
+def no_bound(piece: Piece, corners: np.ndarray, what: str = "") -> Evidence:
+    """The evidence for a piece that has no finite enclosure on this simplex of its first entity."""
+    x = piece[:1].sites(corners).x[: piece.geometry.dim, 0]
+    # Digits below the simplex's size would only hide a round number.
+    step = 10 ** np.ceil(np.log10(2 * np.ptp(x, axis=1).max()))
+    middle = x.mean(axis=1)
+    if step < 1e-3 * piece.geometry.diameter.max():
+        middle = np.round(middle / step) * step + 0.0
+    place = coordinates(middle)
+    return Evidence.estimated(f"{what}{piece.name} has no finite bound near {place}")

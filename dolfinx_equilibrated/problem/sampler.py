@@ -1,12 +1,11 @@
 """Keeps a problem's operator and load until the data behind them change."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_equilibrated.core.aliases import Argument
@@ -18,13 +17,11 @@ from dolfinx_equilibrated.geometry.seams import accept_seams, check_seams
 from dolfinx_equilibrated.geometry.supports import CellSupport, Support
 from dolfinx_equilibrated.problem import pieces
 from dolfinx_equilibrated.problem.boundary import Boundary
-from dolfinx_equilibrated.problem.datum import Datum
+from dolfinx_equilibrated.problem.datum import Datum, trial_point
 from dolfinx_equilibrated.problem.fields import FIELDS, Field, Role
 from dolfinx_equilibrated.problem.load import Load, project_load
 from dolfinx_equilibrated.problem.operator import Operator
-from dolfinx_equilibrated.problem.projection import exact_nodes
 from dolfinx_equilibrated.problem.term import Term
-from dolfinx_equilibrated.problem.witnesses import slots, witnesses_of
 
 _TRIAL_CELLS = 1024  # The load is tried on so many at once, so that most mistakes show early.
 
@@ -65,14 +62,6 @@ class Sampler:
             self._read(name, field, arguments[name])
         self._refuse_cells_without_A(arguments["A"])
 
-        self._watches = {
-            role.symbol: _Watch(self.data[role.symbol].values()) for role, _ in self._roles
-        }
-        refuse(
-            geometry.comm,
-            not all(watch.is_finite() for watch in self._watches.values()),
-            "A Function or Constant in the data is not finite. Remove its NaN or infinite values.",
-        )
         self._terms: dict[str, Term] = {}
         self._operator: Operator | None = None
         self._load: Load | None = None
@@ -139,25 +128,9 @@ class Sampler:
     def _try_load(self) -> None:
         for role, support in self._roles:
             for piece in pieces.split(support, self.data[role.symbol]) if not role.term else []:
-                # The projection will use the same nodes, so they are compiled for only once.
-                nodes = exact_nodes(support, piece.datum, 2)
-                evaluate = piece.datum.evaluator(slots(support.dim) if nodes is None else nodes)
                 with together(self.geometry.comm):
-                    evaluate(piece.where[:: len(piece.where) // _TRIAL_CELLS + 1])
-
-    def _varying_data(self) -> dict[str, Datum]:
-        data = (datum for by_tag in self.data.values() for datum in by_tag.values())
-        return {datum.name: datum for datum in data if not datum.is_cellwise_constant}
-
-    def witnesses(self) -> dict[str, np.ndarray]:
-        """What sampling has seen of narrow features, by the datum's name, on all ranks."""
-        return {name: witnesses_of(datum).records() for name, datum in self._varying_data().items()}
-
-    def adopt(self, witnesses: Mapping[str, np.ndarray]) -> None:
-        """Remember what the same problem has seen on another mesh, before sampling on this one."""
-        for name, datum in self._varying_data().items():
-            if name in witnesses:
-                witnesses_of(datum).adopt(witnesses[name])
+                    if not piece.is_compiled:
+                        piece[:: len(piece) // _TRIAL_CELLS + 1].values(trial_point(support.dim))
 
     def check_unmoved(self) -> None:
         """Refuse a mesh whose coordinates have changed."""
@@ -165,10 +138,7 @@ class Sampler:
         refuse(self.geometry.comm, moved, "The mesh has moved. Create a new Problem on it.")
 
     def _may_have_changed(self, symbol: str) -> bool:
-        watch = self._watches[symbol]
-        if watch.is_fixed:
-            return False
-        return self.geometry.comm.allreduce(watch.may_have_changed(), op=MPI.LOR)
+        return any([datum.refresh() for datum in self.data[symbol].values()])
 
     def operator(self, degree: int) -> Operator:
         """The operator as it is now: the same object for as long as its values are the same."""
@@ -205,7 +175,7 @@ class Sampler:
         return self.geometry.comm.allreduce(equal, op=MPI.LAND)
 
     def current(self, degree: int) -> tuple[Operator, Load]:
-        """The operator and the load as they are now. Callables are sampled anew."""
+        """The operator and the load as they are now. Opaque callables are sampled anew."""
         operator = self.operator(degree)
         changes = [self._may_have_changed(role.symbol) for role, _ in self._roles if not role.term]
         if any(changes):
@@ -228,32 +198,3 @@ def resampled(operator: Operator, load: Load, degree: int) -> tuple[Operator, Lo
     }
     operator = Operator(operator.cells, operator.boundary, terms, degree)
     return operator, project_load(operator, load.data)
-
-
-class _Watch:
-    """Notices changes in the Functions and Constants of some data."""
-
-    def __init__(self, data: Iterable[Datum]) -> None:
-        data = list(data)
-        self._has_callable = any(datum.is_callable for datum in data)
-        self._variables = list(dict.fromkeys(v for datum in data for v in datum.variables))
-        self._seen = [values.copy() for values in self._values()]
-        self.is_fixed = not (self._has_callable or self._variables)
-
-    def _values(self) -> list[np.ndarray]:
-        functions = [v for v in self._variables if isinstance(v, fem.Function)]
-        for function in functions:
-            function.x.scatter_forward()
-        constants = [v for v in self._variables if isinstance(v, fem.Constant)]
-        return [*(v.x.array for v in functions), *(np.asarray(v.value) for v in constants)]
-
-    def is_finite(self) -> bool:
-        return all(np.isfinite(values).all() for values in self._seen)
-
-    def may_have_changed(self) -> bool:
-        """Whether this rank's values differ from the last call's. Of a callable nobody can tell."""
-        now = self._values()
-        if all(map(np.array_equal, now, self._seen)):
-            return self._has_callable
-        self._seen = [values.copy() for values in now]
-        return True

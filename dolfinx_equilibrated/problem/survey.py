@@ -1,205 +1,254 @@
-"""Finding where a coefficient varies within a cell or facet, and keeping its values there.
+"""A coefficient's values and rests on the cells or facets in which it varies.
 
 A coefficient cannot be replaced by a polynomial as a source can, since its inverse is needed too.
-So each cell in which it varies keeps the values at the points of a rule that resolves it.
+So each cell in which it varies keeps the values at the points of a rule.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.geometry.facets import Entities, Facets
+from dolfinx_equilibrated.core.parallel import together, total
+from dolfinx_equilibrated.data.discs import Discs, operate
 from dolfinx_equilibrated.geometry.supports import Support
-from dolfinx_equilibrated.problem import rules
-from dolfinx_equilibrated.problem.pieces import Piece, centre, in_blocks, one_value_each
-from dolfinx_equilibrated.problem.probes import are_blind, probes
-from dolfinx_equilibrated.problem.witnesses import NUM_SLOTS, Watched, slots
+from dolfinx_equilibrated.problem import sampling, tensors
+from dolfinx_equilibrated.problem.evidence import PROVED, Evidence
+from dolfinx_equilibrated.problem.pieces import Piece, blocks
+from dolfinx_equilibrated.problem.projection import no_bound
+from dolfinx_equilibrated.problem.rests import Rests, discs_of
 
-#: Checks values at points of cells or facets, and returns the functions of them that the rule must
-#: resolve. Each is indexed by component, entity and point.
-Inspector = Callable[[Piece, np.ndarray, np.ndarray], list[np.ndarray]]
+#: Refuses values, by entity and point, that a piece must not have at these points.
+Inspector = Callable[[Piece, np.ndarray, np.ndarray], None]
 
-_CONSTANT = 1e-14  # The relative variation that is round-off.
-_FAINT = 1e-6  # A relative variation whose shape does not matter.
-_NOISE = 1e-6  # Of the variation: a misfit that may come from the last digits of the coordinates.
-_EXACT = 1e-8  # A change between two rules that is too small to allow for.
-_SUDDEN = 10.0  # A smooth function's misfit at the vertices is a few times that inside.
-_UNSEEN_SHARE = 0.1  # Of a cell: what can lie between its boundary and the first rule's points.
-_BLOCK_POINTS = 2**16
+# Each further rule's least exactness, and into how many parts it cuts an edge. The last is for jumps.
+_LADDER = {
+    1: ((20, 1), (20, 8), (0, 64)),
+    2: ((12, 1), (20, 1), (20, 2), (14, 4), (0, 16)),
+    3: ((10, 1), (15, 1), (15, 2), (10, 4)),
+}
+_MAX_RULE_POINTS = 10_000
+_SPARE_POINTS = 2_000_000
+_CONSTANT = 1e-13  # The relative variation that is round-off.
+_NEGATIVE = 1e-12  # So is a negative value this small beside the greatest.
+_ROUGH = 0.02  # The relative rest at half the exactness, where a polynomial would mislead.
 
 
 @dataclass(frozen=True)
 class Samples:
-    """A coefficient's values on some cells or facets that share a rule.
+    """A coefficient on some cells or facets that share a rule.
+
+    For A, all but the values are of the matrix Ā^-½ A Ā^-½, in the spectral norm.
 
     Attributes:
         columns: Their columns in the support.
-        points: Barycentric points, for the sorted vertices.
+        points: Barycentric points.
         weights: Their weights.
         values: Indexed by entity and point, after a tensor's row and column.
-        uncertainty: For each entity, the share of it in which the rule may take a wrong value.
+        least: A lower bound on each.
+        greatest: An upper bound on each.
+        rests: Those of the coefficient, and for A then those of its inverse.
     """
 
     columns: np.ndarray
     points: np.ndarray
     weights: np.ndarray
     values: np.ndarray
-    uncertainty: np.ndarray
+    least: np.ndarray
+    greatest: np.ndarray
+    rests: list[Rests]
 
-
-def survey(
-    support: Support, piece: Piece, degree: int, inspect: Inspector
-) -> tuple[np.ndarray, list[Samples]]:
-    """A piece's means, of which a constant has only one, and its values where it varies.
-
-    The rule is that of a projection of this degree. Collective.
-    """
-    comm, count = support.geometry.comm, len(piece.where)
-    if piece.datum.is_cellwise_constant:
-        values = one_value_each(support, piece)
-        with together(comm):
-            inspect(piece, centre(support), values)
-        return values[..., 0], []
-
-    ladder = rules.Ladder(support, degree, count)
-    passes = [_Pass(support, piece, degree, inspect, ladder.first, np.arange(count))]
-    rough = np.flatnonzero(ladder.with_faint(passes[0].misfit > rules.ROUGH, passes[0].is_faint))
-    uncertainty, changes = np.zeros((2, count))
-    uncertainty[rough] = np.minimum(1.0, (2 * passes[0].misfit[rough]) ** 2)
-    with together(comm):
-        watched = Watched(piece.datum)
-    if ladder.can_afford(ladder.first, len(rough)):
-        # Only to note the spikes that the first rule hit, which finer ones may miss.
-        _Pass(support, replace(piece, datum=watched), degree, inspect, ladder.first, rough)
-    rough = np.union1d(rough, np.flatnonzero(ladder.is_free | watched.has_witnesses(piece.where)))
-    means, levels = passes[0].means, np.where(passes[0].varies, 0, -1)
-    for rule in ladder.finer:
-        if not ladder.can_afford(rule, len(rough)):
-            break
-        coarser, finer = (
-            passes[-1],
-            _Pass(support, replace(piece, datum=watched), degree, inspect, rule, rough),
+    def chosen(self, rows: np.ndarray) -> "Samples":
+        """Some of the cells or facets."""
+        return Samples(
+            self.columns[rows],
+            self.points,
+            self.weights,
+            self.values[..., rows, :],
+            self.least[rows],
+            self.greatest[rows],
+            [rests.chosen(rows) for rests in self.rests],
         )
-        spacing = (len(ladder.first[1]) / len(rule[1])) ** (1 / support.dim)
-        least = ladder.least_change(rule, changes[rough], finer.tail)
-        change = changes[rough] = np.maximum(finer.change_from(coarser), least)
-        hidden = _UNSEEN_SHARE * spacing * finer.has_hidden_jump
-        allowed = np.clip(ladder.smooth_change(rule) * finer.tail, _EXACT, rules.UNSETTLED)
-        uncertainty[rough] = np.minimum(1.0, 4 * change * (change > allowed) + hidden)
-        if len(rough):
-            means[..., rough] = finer.means
-        # Where the coarser rule has proved enough, it is kept, since it is cheaper to use.
-        is_better = finer.varies & ((uncertainty[rough] > 0) | (levels[rough] < 0))
-        levels[rough[is_better]] = len(passes)
-        passes.append(finer)
-        rough = rough[uncertainty[rough] > 0]
-    samples: list[Samples] = []
-    for level, taken in enumerate(passes):
-        chosen = np.flatnonzero(levels == level)
-        if len(chosen):
-            means[..., chosen] = taken.means[..., np.searchsorted(taken.rows, chosen)]
-            samples += taken.samples(piece, chosen, uncertainty)
-    return means, samples
+
+    @property
+    def is_rough(self) -> np.ndarray:
+        """Where A is far from any polynomial."""
+        greatest = self.rests[0].greatest
+        return greatest[len(greatest) // 2] > _ROUGH
 
 
-class _Pass:
-    """One rule, applied to some rows of a piece. Collective."""
+class Survey(NamedTuple):
+    """A piece's means, of which a constant has only one, and its samples where it varies."""
 
-    def __init__(
-        self,
-        support: Support,
-        piece: Piece,
-        degree: int,
-        inspect: Inspector,
-        rule: rules.Rule,
-        rows: np.ndarray,
-    ) -> None:
-        self._support, self.rows, part = support, rows, piece[rows]
-        vertices = probes(support.dim)
-        first = slots(support.dim)[: NUM_SLOTS * isinstance(part.datum, Watched)]
-        self._points = np.vstack([first, rule[0], vertices])
-        self._weights = np.pad(rule[1], (len(first), len(vertices)))
-        self._basis = simplex.basis(degree, self._points)
-        self.varies, self.has_hidden_jump, self.is_faint = np.zeros((3, len(rows)), dtype=bool)
-        self.misfit, self.tail = np.zeros((2, len(rows)))
-        self._values: list[np.ndarray] = []
-        self._fits: list[np.ndarray] = []
-        means = []
-        with_values = in_blocks(part.datum, part.where, self._points)
-        with together(support.geometry.comm):
-            for block, values in with_values:
-                values = self._without_blind_probes(values, part.where[block], len(vertices))
-                means.append(self._read(block, values, part[block], inspect))
-        self.means = np.concatenate(means, axis=-1) if means else np.empty(0)
+    means: np.ndarray
+    samples: list[Samples]
+    evidence: Evidence
 
-    def _without_blind_probes(self, values: np.ndarray, where: Entities, count: int) -> np.ndarray:
-        """In a tiny cell a probe may cross a mesh line, so it repeats a value from inside."""
-        is_blind = are_blind(self._support.geometry, where)
-        if is_blind.any():
-            nearest = self._points[:-count].argmax(axis=0)
-            values = values.copy()
-            values[..., is_blind, -count:] = values[..., is_blind, :][..., nearest]
-        return values
 
-    def _read(
-        self, block: slice, values: np.ndarray, part: Piece, inspect: Inspector
-    ) -> np.ndarray:
-        """Note which of a block's entities vary and how smoothly, and return the means."""
-        values = np.ascontiguousarray(values)
-        features = inspect(part, self._points, values)
-        entries = values.reshape(-1, *values.shape[-2:])
-        spread = np.abs(entries - entries[..., :1]).max(axis=(0, 2))
-        varies = self.varies[block] = spread > _CONSTANT * np.abs(entries[..., 0]).max(axis=0)
-        self._values.append(values.compress(varies, axis=-2))
-        inner, fits = self._weights > 0, []
-        for feature in features:
-            coefficients = feature @ (self._basis * self._weights).T
-            misfits = coefficients @ self._basis
-            misfits = np.abs(np.subtract(misfits, feature, out=misfits), out=misfits).max(axis=0)
-            highest, lowest = feature.max(axis=2), feature.min(axis=2)
-            size = np.maximum(highest, -lowest).max(axis=0)
-            variation = (highest - lowest).max(axis=0) + _FAINT * size + np.finfo(float).tiny
-            inside, at_vertices = (misfits[:, at].max(axis=1) / variation for at in (inner, ~inner))
-            self.misfit[block] = np.max([self.misfit[block], inside, at_vertices], axis=0)
-            self.has_hidden_jump[block] |= at_vertices > np.maximum(_SUDDEN * inside, _NOISE)
-            tail = np.sqrt(misfits**2 @ self._weights)
-            is_slow = rules.decays_slowly(self._support.dim, coefficients, tail).all(axis=0)
-            self.is_faint[block] |= (is_slow & (inside > _NOISE)) | self.has_hidden_jump[block]
-            tail *= simplex.constant(self._support.dim) / variation
-            self.tail[block] = np.maximum(self.tail[block], tail)
-            fits.append(coefficients / variation[:, None])
-            fits.append(np.broadcast_to(variation[:, None], coefficients.shape))
-        self._fits.append(np.array([np.concatenate(fits[::2]), np.concatenate(fits[1::2])]))
-        return np.where(varies, values @ self._weights / self._weights.sum(), values[..., 0])
+def survey(support: Support, piece: Piece, degree: int, inspect: Inspector, is_A: bool) -> Survey:
+    """Survey a coefficient for integrals with two polynomials of a degree. Collective."""
+    comm = support.geometry.comm
+    dim = support.dim
+    if piece.degree() == 0:
+        centre = simplex.nodal(dim, 0)[0]
+        some = piece if any(root.leaves for root in piece.roots) else piece[:1]
+        with together(comm):
+            values = some.values(centre)
+            inspect(some, centre, values)
+        return Survey(values[..., 0], [], PROVED)
 
-    def change_from(self, coarser: "_Pass") -> np.ndarray:
-        """How much this rule changes the projections, relative to the variation."""
-        if not len(self.rows):
-            return np.zeros(0)
-        mine, variation = np.concatenate(self._fits, axis=2)
-        theirs = np.concatenate(coarser._fits, axis=2)[
-            :, :, np.searchsorted(coarser.rows, self.rows)
-        ]
-        change = mine - theirs[0] * (theirs[1] / variation)
-        return np.abs(change).max(axis=(0, 2)) * simplex.constant(self._support.dim)
+    count = total(comm, len(piece))
+    ladder = list(
+        dict.fromkeys((max(2 * degree + 2, n), cuts) for n, cuts in ((0, 1), *_LADDER[dim]))
+    )
+    sizes = [len(simplex.quadrature(dim, exactness)[1]) * cuts**dim for exactness, cuts in ladder]
+    tolerance = sampling.tolerance(support.geometry, degree)
+    means = np.empty((*piece.entries.shape, len(piece)))
+    evidence = sampling.of_opaque(piece) if piece.is_opaque and count else PROVED
+    rows = np.arange(len(piece))
+    samples = []
+    for rung, (exactness, splits) in enumerate(ladder):
+        rule = _Rule(dim, exactness, splits, is_A, piece.degree())
+        piece.prepare(rule.probed if piece.is_opaque else rule.points)
+        with together(comm):
+            found = [rule.look(piece[rows[b]], inspect) for b in blocks(len(rows), sizes[rung])]
+        next_size = (*sizes, np.inf)[rung + 1]
+        is_last = next_size > _MAX_RULE_POINTS or (piece.is_compiled and rung > 0)
+        excess = np.concatenate([np.zeros(0), *(look.error for look in found)]) / tolerance
+        budget = 0 if is_last else (_SPARE_POINTS + count * sizes[0]) / next_size
+        due = sampling.worst(comm, excess, budget)
+        for block, look in zip(blocks(len(rows), sizes[rung]), found, strict=True):
+            means[..., rows[block]] = look.means
+            if (kept := look.varies & ~due[block]).any():
+                samples.append(look.samples if kept.all() else look.samples.chosen(kept))
+            if len(unproved := np.flatnonzero(look.unproved.any(axis=1) & ~due[block])):
+                corners = rule.parts[look.unproved[unproved[0]].argmax()]
+                evidence = max(evidence, rule.doubt(piece[rows[block][unproved]], corners))
+        rows = rows[due]
+        if not total(comm, len(rows)):
+            break
+    return Survey(means, samples, evidence.on_all_ranks(comm))
 
-    def samples(
-        self, piece: Piece, chosen: np.ndarray, uncertainty: np.ndarray
-    ) -> Iterator[Samples]:
-        """The values on these rows of the piece, in blocks whose cells are sorted alike."""
-        values, places = np.concatenate(self._values, axis=-2), self.rows[self.varies]
-        dim, step = self._support.dim, max(1, _BLOCK_POINTS // len(self._points))
-        orders = np.zeros(len(chosen), dtype=int)
-        if not isinstance(piece.where, Facets):
-            orders = self._support.geometry.orders[piece.where[chosen]]
-        for order in np.unique(orders):
-            alike, points = (
-                chosen[orders == order],
-                self._points[:, simplex.vertex_orders(dim)[order]],
+
+class _Look(NamedTuple):
+    """What one rule finds: with `error` relative, and `unproved` for each part of each entity."""
+
+    samples: Samples
+    means: np.ndarray
+    varies: np.ndarray
+    error: np.ndarray
+    unproved: np.ndarray
+
+
+class _Rule:
+    """One rule on each of the equal parts of a simplex."""
+
+    def __init__(self, dim: int, exactness: int, splits: int, is_A: bool, degree: float) -> None:
+        self._dim = dim
+        self._exactness = exactness
+        self._is_A = is_A
+        self._degree = degree
+        self.parts = np.array(simplex.subdivision(dim, splits))
+        self.points, self._weights = simplex.quadrature(dim, exactness, splits)
+        self.probed = (sampling.probed_rule(dim, exactness) @ self.parts).reshape(-1, dim + 1)
+
+    def look(self, piece: Piece, inspect: Inspector) -> _Look:
+        shape = len(piece), len(self.parts)
+        points = self.probed if piece.is_opaque else self.points
+        seen = values = piece.values(points)
+        inspect(piece, points, seen)
+        if piece.is_opaque:
+            values = seen.reshape(*seen.shape[:-1], shape[1], -1)[..., : -self._dim - 1]
+            values = values.reshape(*seen.shape[:-1], -1)
+        means = values @ self._weights / self._weights.sum()
+        owners = np.repeat(np.arange(len(piece)), shape[1])
+        unproved = np.zeros(len(owners), dtype=bool)
+        if piece.is_opaque:
+            bounds = self._guessed(
+                seen.reshape(*seen.shape[:-2], len(owners), -1), means[..., owners]
             )
-            for rows in np.split(alike, range(step, len(alike), step)):
-                taken = values.take(np.searchsorted(places, rows), axis=-2)
-                yield Samples(piece.columns[rows], points, self._weights, taken, uncertainty[rows])
+        else:
+            corners = np.tile(self.parts, (len(piece), 1, 1)) if shape[1] > 1 else self.parts[0]
+            bounds = self._proved(piece[owners], corners, means[..., owners])
+            least = np.finfo(float).tiny if self._is_A else -_NEGATIVE * bounds[1]
+            unproved = ~((bounds[0] >= least) & (bounds[1] < 1e150))
+            if unproved.any():
+                probed = sampling.probed_rule(self._dim, self._exactness)
+                points = probed @ (corners[unproved] if shape[1] > 1 else corners)
+                seen = piece[owners[unproved]].values(points)
+                inspect(piece[owners[unproved]], points, seen)
+                inner = seen[..., : -self._dim - 1]  # Only they stay clear of a pole at a vertex.
+                seen = seen.clip(inner.min(axis=-1)[..., None], inner.max(axis=-1)[..., None])
+                bounds[:, unproved] = self._guessed(seen, means[..., owners[unproved]])
+        least = bounds[0].reshape(shape).min(axis=1)
+        greatest = bounds[1].reshape(shape).max(axis=1)
+        rests = [self._gathered(rows, shape) for rows in np.split(bounds[2:], 1 + self._is_A)]
+        varies = greatest - least > _CONSTANT * greatest
+        error = sum(rest.mean[-1] for rest in rests) * varies
+        if not self._is_A:
+            error = error / np.maximum(np.maximum(means, error), np.finfo(float).tiny)
+        unproved = unproved.reshape(shape)
+        error[unproved.any(axis=1)] = np.inf
+        samples = Samples(
+            piece.columns, self.points, self._weights, np.array(values), least, greatest, rests
+        )
+        return _Look(samples, np.where(varies, means, values[..., 0]), varies, error, unproved)
+
+    def _gathered(self, rests: np.ndarray, shape: tuple[int, int]) -> Rests:
+        if shape[1] == 1:
+            return Rests(self._dim, rests, rests, rests)
+        by_part = rests.reshape(len(rests), *shape)
+        squares = np.square(by_part).mean(axis=2)
+        return Rests(self._dim, by_part.max(axis=2), by_part.mean(axis=2), np.sqrt(squares))
+
+    def _proved(self, piece: Piece, corners: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """On each part the least and greatest value, and then the rests, as rows."""
+        inverse_roots = [] if piece.inverse is None else list(piece.inverse.flat)
+        found = discs_of(piece, corners, piece.roots + inverse_roots)
+        entries = found[: piece.entries.size]
+        discs = tensors.relative_discs(entries, means) if self._is_A else entries[0]
+        least = discs.lower
+        rests = [discs.rests(self._exactness)]
+        rests[0][np.arange(self._exactness + 1) >= self._degree] = 0.0
+        if self._is_A:
+            inverse = operate("power", [discs, Discs.constant(-1.0)])
+            rests.append(inverse.rests(self._exactness))
+        if inverse_roots:
+            # What is definite at a point, and continuous with a bounded inverse, stays definite.
+            inverse = tensors.relative_discs(found[len(entries) :], tensors.inverted(means))
+            least = np.where(discs.is_analytic, np.maximum(least, 1 / inverse.upper), least)
+            rests[1] = np.minimum(rests[1], inverse.rests(self._exactness))
+        return np.vstack([least, discs.upper, *rests])
+
+    def _guessed(self, values: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """The same from values at the probed points."""
+        functions = [values[None, None]]
+        lowest = highest = values
+        if self._is_A:
+            relative = tensors.relative(values, means)
+            functions = [relative, tensors.inverted(relative)]
+            highest = tensors.eigenvalue_bound(relative)
+            lowest = 1 / tensors.eigenvalue_bound(functions[1])
+        rows = [lowest.min(axis=1), highest.max(axis=1)]
+        for matrix in functions:
+            flat = matrix.reshape(-1, matrix.shape[-1])
+            rests = sampling.guessed_rests(self._dim, self._exactness, flat)
+            by_entry = rests.reshape(len(rests), *matrix.shape[:-1])
+            rows.append(by_entry.sum(axis=2).max(axis=1))
+        return np.vstack(rows)
+
+    def doubt(self, piece: Piece, corners: np.ndarray) -> Evidence:
+        """The evidence where this part of a piece's first entity is not proved to be fit."""
+        entries = discs_of(piece[:1], corners, piece.roots)
+        if not all(discs.rests(0).item() < 1e150 for discs in entries):
+            return no_bound(piece, corners)
+        if self._is_A and len(entries) == 1:
+            return no_bound(piece, corners, "the inverse of ")
+        place = piece[:1].sites(corners.mean(axis=0)[None]).first_place(np.ones((1, 1), dtype=bool))
+        wanted = "positive definite" if self._is_A else "zero or positive"
+        return Evidence.sampled(
+            f"{piece.name} is {wanted} where it was sampled, but near {place} that is not proved. "
+            "For a proof, refine the mesh there, or let a material's boundary follow any jump"
+        )

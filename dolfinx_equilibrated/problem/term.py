@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_equilibrated.core.aliases import Polynomial
+from dolfinx_equilibrated.problem.evidence import Evidence
 
 
 class CellMatrices(NamedTuple):
@@ -22,10 +23,12 @@ class Term(ABC):
     Attributes:
         absorption: For each cell, the energy of the constant 1, or None if constants have none.
         depends_on_degree: Whether it was sampled by a rule that suits one degree only.
+        evidence: What the bounds on its coefficient rest on.
     """
 
     absorption: np.ndarray | None
     depends_on_degree: bool
+    evidence: Evidence
 
     @abstractmethod
     def matrices(self, shape_functions: np.ndarray) -> Iterator[CellMatrices]:
@@ -44,8 +47,8 @@ class Term(ABC):
         """At least `energy`, from the coefficient's extremes, and so for any degree."""
 
     @abstractmethod
-    def quadrature_error(self, u: Polynomial) -> np.ndarray:
-        """On each cell, what the quadrature may have missed of `energy`."""
+    def quadrature_error(self, u: Polynomial, v: Polynomial) -> np.ndarray:
+        """On each cell, a bound on the error of `products`."""
 
     @abstractmethod
     def arrays(self) -> list[np.ndarray]:

@@ -19,18 +19,25 @@ class Variation:
         metric: Their metric, which is that of the mean Ā.
         least: For each cell, a θ with A ≥ θ Ā.
         greatest: Likewise a Θ with A ≤ Θ Ā.
-        least_inside: θ at the points that have a weight, which are all that a matrix sees.
+        seen: Such a θ and Θ for the rule's points, which are all that a matrix sees.
         roots: At a point the metric is U R, with U upper triangular. These are U's entries, or
             only one where it is a multiple of the identity, by point and cell.
-        is_rough: For each cell, whether the rule may miss some of A.
-        is_uncertain: Whether that holds for any.
+        is_rough: For each cell, whether A is far from any polynomial.
     """
 
     def __init__(
         self, geometry: Geometry, samples: Samples, metric: np.ndarray, means: np.ndarray
     ) -> None:
-        self.cells, self._dim = samples.columns, geometry.dim
-        self.metric, A = metric.take(self.cells, axis=1), samples.values
+        self.cells = samples.columns
+        self.metric = metric.take(self.cells, axis=1)
+        self.least = samples.least
+        self.greatest = samples.greatest
+        self.is_rough = samples.is_rough
+        self._dim = geometry.dim
+        self._points = samples.points
+        self._weights = samples.weights
+        self._rests = samples.rests
+        A = samples.values
         if A.ndim == 2:
             highest = lowest = A / means[0, 0, self.cells, None]
             roots = np.sqrt(lowest)[None]
@@ -38,23 +45,12 @@ class Variation:
             R = self.metric.reshape(self._dim, self._dim, -1)
             inverse_jacobians = cofactors(geometry.corners(self.cells))
             change = np.einsum("ban,bin->ain", tensors.inverted(R), inverse_jacobians)
-            change /= np.sqrt(geometry.scale[self.cells])
-            relative = np.einsum("ajnq,bjn->abnq", np.einsum("ain,ijnq->ajnq", change, A), change)
+            relative = tensors.congruent(change / np.sqrt(geometry.scale[self.cells]), A)
             highest = tensors.eigenvalue_bound(relative)
             lowest = 1 / tensors.eigenvalue_bound(tensors.inverted(relative))
             roots = tensors.cholesky(relative).reshape(-1, *A.shape[2:])
-        self.least, self.greatest = lowest.min(axis=1), highest.max(axis=1)
-        self.least_inside = lowest[:, samples.weights > 0].min(axis=1)
-        self._uncertain_measure = samples.uncertainty * samples.weights.sum()
-        self.is_rough = samples.uncertainty > 0
-        self.is_uncertain = bool(self.is_rough.any())
-        kept = (samples.weights > 0) | self.is_uncertain
-        self._points, self._weights = samples.points[kept], samples.weights[kept]
-        self.roots = np.ascontiguousarray(roots[..., kept].mT)
-
-    def trust_rule(self) -> None:
-        """Allow for nothing between the points, which only spoils estimates where A vanishes."""
-        self.least, self.is_uncertain = self.least_inside, False
+        self.seen = lowest.min(axis=1), highest.max(axis=1)
+        self.roots = np.ascontiguousarray(roots.mT)
 
     def _basis(self, degree: int) -> np.ndarray:
         return _basis(self._dim, degree, self._points.tobytes())
@@ -73,16 +69,22 @@ class Variation:
         )
         return _apply_root(self.metric, moments, is_flux, True).reshape(-1, len(self.cells))
 
-    def _densities(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.einsum("iqn,iqn->qn", first, second)
-
     def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The integral of the product of two results of `at_points`."""
-        return self._weights @ self._densities(first, second)
+        """The rule's integral of the product of two results of `at_points`."""
+        return self._weights @ np.einsum("iqn,iqn->qn", first, second)
 
-    def quadrature_error(self, values: np.ndarray) -> np.ndarray:
-        """What the rule may miss of the integral of their square."""
-        return self._uncertain_measure * self._densities(values, values).max(axis=0)
+    def product_error(self, first: VectorField, second: VectorField, is_flux: bool) -> np.ndarray:
+        """A bound on the error of that for two gradients, or for two fluxes."""
+
+        def sizes(field: VectorField) -> np.ndarray:
+            components = field.reshape(self._dim, -1, len(self.cells)).copy()
+            whitened = _apply_root(self.metric, components, is_flux, False)
+            return simplex.sizes_by_degree(self._dim, whitened)
+
+        of_first = sizes(first)
+        return self._rests[int(is_flux)].product_error(
+            of_first, of_first if second is first else sizes(second)
+        )
 
     def moments(self, degree: int) -> np.ndarray:
         """The metric's departure from RᵀR, projected, by row, column, coefficient and cell."""

@@ -1,23 +1,35 @@
-"""Projections of radial functions on a ball, which may be far smaller than a cell.
+"""The two radial functions behind a point value, and their enclosures.
 
-They may be singular at the centre, so the cells are cut into ever smaller pieces until two
-quadrature rules agree.
+On the unit ball, with t = |y|², the weight q is a multiple of a power of 1 - t with integral one, and
+G solves -div grad G = δ - q and vanishes outside. Both fall as t grows.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import combinations
+from math import factorial, gamma, perm
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.geometry.cells import Geometry
-from dolfinx_equilibrated.problem.projection import Projection
+from dolfinx_equilibrated.data.expression import ONE, ZERO, Expression, apply, coordinate, variable
+from dolfinx_equilibrated.geometry.facets import Facets
+from dolfinx_equilibrated.geometry.supports import Support
+from dolfinx_equilibrated.problem import sampling
+from dolfinx_equilibrated.problem.enclosure import Enclosure
+from dolfinx_equilibrated.problem.pieces import Piece, number, pulled_back, split
+from dolfinx_equilibrated.problem.projection import Examined, Examiner, Rule
+from dolfinx_equilibrated.problem.rests import discs_of
 
-_LARGEST_PIECE = 0.35  # From its middle to its corners, in radii. A rule sees the ball on such.
-_TOLERANCE = {2: 1e-12, 3: 1e-10}  # Of each piece's integral, where that over the ball is about 1.
-_MAX_DEPTH = 60
-_MAX_PIECES = 4000  # That are cut for accuracy in one round.
-_BLOCK = 2**16  # Points.
+_POWERS = {2: 6, 3: 8}  # In 3D the rim has many parts, so it is made smoother.
+# G is level within this radius, so that it is square integrable on a face. By Hardy's inequality
+# that changes a value by 1e-18 of the solution's norm on the ball, which is below round-off.
+_CORE = 1e-36
+_MOST_EXACTNESS = {1: 30, 2: 30, 3: 15}  # Of the tabulated rules.
+_T = variable("t")
 
 
 class Ball(NamedTuple):
@@ -25,113 +37,190 @@ class Ball(NamedTuple):
 
     Attributes:
         radius: Its radius in the coordinates A^-½ x.
-        may_touch: The owned cells that it can meet.
+        ratios: For each cell, its A over the one at the centre, or 0 if it is to be left out.
     """
 
     centre: np.ndarray
     to_unit: np.ndarray
     radius: float
-    may_touch: np.ndarray
+    ratios: np.ndarray
+
+    def weight(self, cells: Support, degree: int) -> Enclosure:
+        """The ratio times q, as a density. Collective."""
+        return _Profile(self, False).enclose(cells, degree).scaled(self.ratios)
+
+    def kernel(self, support: Support, degree: int) -> Enclosure:
+        """G for the A at the centre, on cells or facets. Collective."""
+        return _Profile(self, True).enclose(support, degree).scaled(self.radius**2)
 
 
-class _Pieces(NamedTuple):
-    """Simplices of equal share in their cells, by their barycentric corners."""
-
-    cells: np.ndarray
-    corners: np.ndarray
-
-    def chosen(self, which: np.ndarray | slice) -> "_Pieces":
-        return _Pieces(self.cells[which], self.corners[which])
+@cache
+def _height(dim: int) -> float:
+    return gamma(_POWERS[dim] + 1 + dim / 2) / (np.pi ** (dim / 2) * factorial(_POWERS[dim]))
 
 
-def project_radial(
-    geometry: Geometry, ball: Ball, profiles: Callable[[np.ndarray], np.ndarray], degree: int
-) -> list[Projection]:
-    """Project functions on the unit ball, moved to this one with their integrals kept.
+@cache
+def _smooth_part(dim: int) -> Polynomial:
+    """G less the fundamental solution, as a polynomial in t."""
+    q = _height(dim) * Polynomial([1, -1]) ** _POWERS[dim]
+    orders = np.arange(_POWERS[dim] + 1)
+    solution = Polynomial([0, *(q.coef / ((2 * orders + dim) * (2 * orders + 2)))])
+    return solution - solution(1.0)
 
-    The first is a density, so on curved cells it is multiplied by their stretch. The rest are not.
-    """
-    dim, count = geometry.dim, len(profiles(np.ones(1)))
-    moments = np.zeros((geometry.num_cells, count, simplex.size(dim, degree) + 1))
-    errors = np.zeros((geometry.num_cells, count))
-    cells, children = np.flatnonzero(ball.may_touch), np.array(simplex.subdivision(dim, 2))
-    pieces = _Pieces(cells, np.broadcast_to(np.eye(dim + 1), (len(cells), dim + 1, dim + 1)))
-    density = abs(np.linalg.det(ball.to_unit))
-    for depth in range(_MAX_DEPTH):
-        pieces, is_large = _near(geometry, ball, pieces, depth)
-        small = pieces.chosen(~is_large)
-        coarse, fine = (
-            _integrate(geometry, ball, profiles, degree, small, exactness, depth)
-            for exactness in (2 * degree + 4, 2 * degree + 8)
+
+@cache
+def _smooth_slope(dim: int, order: int) -> float:
+    """A bound on one of its derivatives for t between 0 and 1, from a grid and the next one."""
+    if order > _smooth_part(dim).degree():
+        return 0.0
+    on_grid = np.abs(_smooth_part(dim).deriv(order)(np.linspace(0, 1, 101))).max()
+    return float(on_grid + _smooth_slope(dim, order + 1) / 200)
+
+
+def _chebyshev_rests(slope: Callable[[int], Any], width: np.ndarray, exactness: int) -> np.ndarray:
+    """What interpolation in t leaves of a function with these slopes, by the degree in x."""
+    orders = range(1, exactness // 2 + 2)
+    steps = np.fmin.accumulate([2 * (width / 4) ** j * slope(j) / factorial(j) for j in orders])
+    return np.repeat(steps, 2, axis=0)[: exactness + 1]
+
+
+@dataclass(frozen=True)
+class _Profile(Examiner):
+    """q, or else G. On straight simplices t is quadratic, so a polynomial in t is one in x."""
+
+    ball: Ball
+    is_kernel: bool
+
+    @property
+    def _dim(self) -> int:
+        return len(self.ball.centre)
+
+    def _of(self, t: Expression) -> Expression:
+        if not self.is_kernel:
+            return _height(self._dim) * apply("maximum", 1 - t, 0.0) ** _POWERS[self._dim]
+        t = apply("maximum", t, _CORE**2)
+        fundamental = -apply("log", t) if self._dim == 2 else t**-0.5 - 1
+        smooth = ZERO
+        for coefficient in _smooth_part(self._dim).coef[::-1]:
+            smooth = smooth * t + coefficient
+        return apply("where", apply("less", t, 1.0), fundamental / (4 * np.pi) + smooth, 0.0)
+
+    def _squared_radius(self) -> Expression:
+        offsets = [coordinate(axis) - x for axis, x in enumerate(self.ball.centre.tolist())]
+        return sum((y**2 for y in self.ball.to_unit @ np.array(offsets)), ZERO)
+
+    def _slope(self, order: int, least: np.ndarray, most: np.ndarray) -> np.ndarray:
+        """A bound on a derivative by t, between two values of t. Those below it are continuous."""
+        power = _POWERS[self._dim]
+        if order > power + 2 * self.is_kernel:
+            return np.where((most <= 1) & (not self.is_kernel), 0.0, np.inf)
+        if not self.is_kernel:
+            return _height(self._dim) * perm(power, order) * (1 - least) ** (power - order)
+        half = (self._dim - 2) / 2
+        fundamental = gamma(order + half) / gamma(half or 1) / least ** (order + half)
+        return fundamental / (4 * np.pi) + _smooth_slope(self._dim, order)
+
+    def _multipole_rests(self, y: np.ndarray, exactness: int) -> np.ndarray:
+        """What the fundamental solution's expansion about each simplex's middle leaves."""
+        middle = y.mean(axis=1, keepdims=True)
+        distance = np.linalg.norm(middle[:, 0], axis=1)
+        ratio = np.linalg.norm(y - middle, axis=2).max(axis=1) / distance
+        orders = np.arange(1, exactness + 2)[:, None]
+        size = 2 * np.pi * orders if self._dim == 2 else 4 * np.pi * distance
+        return np.where(ratio < 1, ratio**orders / (1 - ratio) / size, np.inf)
+
+    def _vertices(self, piece: Piece, corners: np.ndarray) -> np.ndarray:
+        """Their coordinates in the unit ball, by simplex, vertex and axis."""
+        x = piece.sites(corners).x[: self._dim]
+        return (np.moveaxis(x, 0, -1) - self.ball.centre) @ self.ball.to_unit.T
+
+    def _range(self, piece: Piece, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds on t."""
+        if piece.order > 1:
+            discs = discs_of(piece, corners, [self._squared_radius()])[0]
+            return np.maximum(discs.lower, 0.0), discs.upper
+        y = self._vertices(piece, corners)
+        controls = y @ y.mT
+        # No point is nearer than the vertices are along the way to the middle.
+        middle = y.mean(axis=1, keepdims=True)
+        along = np.maximum((y @ middle.mT).min(axis=(1, 2)), 0.0)
+        beyond = along**2 / np.maximum(np.sum(middle**2, axis=(1, 2)), np.finfo(float).tiny)
+        return np.maximum(controls.min(axis=(1, 2)), beyond), controls.max(axis=(1, 2))
+
+    def enclose(self, support: Support, degree: int) -> Enclosure:
+        frame = np.eye(support.dim + 1)
+        pieces = []
+        for piece in split(support, {None: number(support, 1.0)}):
+            piece = piece[self.ball.ratios[support.owners[piece.columns]] > 0]
+            if len(piece):
+                piece = piece[self._range(piece, frame)[0] < 1]
+            pieces.append(piece.with_entries(self._of(self._squared_radius())))
+        exactness = max(
+            min(2 * _POWERS[self._dim] + degree, _MOST_EXACTNESS[support.dim]), 2 * degree + 2
         )
-        change = np.linalg.norm((fine - coarse)[..., :-1], axis=2)
-        worst = change.max(axis=1) * density * geometry.scale[small.cells]
-        threshold = np.sort(worst)[-_MAX_PIECES] if len(worst) > _MAX_PIECES else 0.0
-        is_done = (worst <= max(_TOLERANCE[dim], threshold)) | (depth + 1 == _MAX_DEPTH)
-        np.add.at(moments, small.cells[is_done], fine[is_done])
-        np.add.at(errors, small.cells[is_done], change[is_done])
-        is_large[~is_large] = ~is_done
-        if not len((pieces := pieces.chosen(is_large)).cells):
-            break
-        corners = (children @ pieces.corners[:, None]).reshape(-1, dim + 1, dim + 1)
-        pieces = _Pieces(np.repeat(pieces.cells, len(children)), corners)
-    coefficients, squares = moments[..., :-1], moments[..., -1]
-    tails = np.abs(squares - np.sum(coefficients**2, axis=2))
-    return [
-        Projection(
-            coefficients[:, i].T.copy(), tails[:, i], errors[:, i], np.zeros(len(tails))
-        ).scaled(density)
-        for i in range(count)
-    ]
+        tolerance = sampling.tolerance(support.geometry, degree)
+        pieces = pieces if self.is_kernel else pulled_back(pieces)
+        found = Rule(frame, exactness, degree, self).enclose(support, pieces, tolerance)
+        return found.scaled(abs(np.linalg.det(self.ball.to_unit)))
 
+    def examine(self, piece: Piece, corners: np.ndarray, exactness: int) -> Examined:
+        least, most = self._range(piece, corners)
+        least = np.minimum(least, 1.0)
+        peak = np.abs(self._of(_T)(np.empty((0, len(least))), t=least))
+        if piece.order > 1:
+            values, rests, is_unbounded = super().examine(piece, corners, exactness)
+            rests[:, is_unbounded] = np.inf
+            rests = np.minimum(rests, peak) if self.is_kernel else rests
+        else:
+            values = piece.values(simplex.quadrature(corners.shape[-2] - 1, exactness)[0] @ corners)
+            with np.errstate(all="ignore"):
+                slope = partial(self._slope, least=least, most=most)
+                rests = np.fmin(_chebyshev_rests(slope, most - least, exactness), peak)
+                if self.is_kernel:
+                    inside = self._multipole_rests(self._vertices(piece, corners), exactness)
+                    inside += _chebyshev_rests(
+                        partial(_smooth_slope, self._dim), most - least, exactness
+                    )
+                    rests = np.fmin(rests, np.where(most <= 1, inside, np.inf))
+        if self.is_kernel:
+            # At the centre G is left out, and its root mean square bounds what that misses.
+            size = self._root_mean_square(piece, corners)
+            is_left_out = size < rests[-1]
+            values = np.where(is_left_out[:, None], 0.0, values)
+            rests = np.where(is_left_out, size, rests)
+        return Examined(values, rests, np.zeros(len(piece), dtype=bool))
 
-def _in_unit_ball(
-    geometry: Geometry, ball: Ball, cells: np.ndarray, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | float]:
-    """Each cell's barycentric points in the ball's coordinates, and the stretch of volume there."""
-    x = points @ (geometry.corners(cells) - ball.centre[:, None, None]).T
-    if geometry.curvature is None:
-        return x @ ball.to_unit.T, 1.0
-    shift, G = geometry.curvature.at(cells, points)
-    return (x + shift.mT) @ ball.to_unit.T, np.linalg.det(np.moveaxis(G, (0, 1), (2, 3)))
+    def _root_mean_square(self, piece: Piece, corners: np.ndarray) -> np.ndarray:
+        """At most that of the fundamental solution on a ball of the same measure at the centre."""
+        dim = corners.shape[-2] - 1
+        geometry = piece.geometry
+        on_facets = isinstance(piece.where, Facets)
+        x = geometry.facet_corners(piece.where) if on_facets else geometry.corners(piece.where)
+        edges = (corners[..., 1:, :] - corners[..., :1, :]) @ (x - x[:, :1]).T @ self.ball.to_unit.T
+        measure = np.sqrt(np.abs(np.linalg.det(edges @ edges.mT))) / factorial(dim)
+        least = most = np.ones(len(piece))
+        if piece.order > 1:
+            stretch = pulled_back([piece.with_entries(ONE)])[0]
+            _, _, least, most = discs_of(stretch, corners, stretch.roots)[0]
+        with np.errstate(all="ignore"):
+            r = (measure * most * gamma(dim / 2 + 1)) ** (1 / dim) / np.sqrt(np.pi)
+            if self._dim == 2:
+                size = (1.5 - np.log(np.minimum(r, 1.0))) / (2 * np.pi)
+            else:
+                size = np.sqrt(3 if dim == 3 else 1 + 2 * np.log1p(r / _CORE)) / (4 * np.pi * r)
+            return np.where(least > 0, size * np.sqrt(most / least), np.inf)
 
-
-def _near(
-    geometry: Geometry, ball: Ball, pieces: _Pieces, depth: int
-) -> tuple[_Pieces, np.ndarray]:
-    """The pieces that may meet the ball, and whether each is too large for a rule to find it."""
-    corners = _in_unit_ball(geometry, ball, *pieces)[0]
-    middles = corners.mean(axis=1, keepdims=True)
-    sizes = np.linalg.norm(corners - middles, axis=2).max(axis=1)
-    if geometry.curvature is not None:
-        sizes += (
-            2 * np.linalg.norm(ball.to_unit, 2) * geometry.curvature.reach[pieces.cells] / 4**depth
-        )
-    is_near = np.linalg.norm(middles[:, 0], axis=1) < 1 + sizes
-    return pieces.chosen(is_near), sizes[is_near] > _LARGEST_PIECE
-
-
-def _integrate(
-    geometry: Geometry,
-    ball: Ball,
-    profiles: Callable[[np.ndarray], np.ndarray],
-    degree: int,
-    pieces: _Pieces,
-    exactness: int,
-    depth: int,
-) -> np.ndarray:
-    """By piece and function, the moments and then the squared norm, on the reference cell."""
-    dim = geometry.dim
-    rule, weights = simplex.quadrature(dim, exactness)
-    weights, size = weights / 2 ** (dim * depth), simplex.size(dim, degree)
-    result = np.empty((len(pieces.cells), len(profiles(np.ones(1))), size + 1))
-    for start in range(0, len(result), step := _BLOCK // len(rule)):
-        cells, corners = pieces.chosen(block := slice(start, start + step))
-        points = rule @ corners
-        y, stretch = _in_unit_ball(geometry, ball, cells, points)
-        values = profiles(np.linalg.norm(y, axis=2)).swapaxes(0, 1)
-        values[:, 0] *= stretch
-        basis = simplex.basis(degree, points.reshape(-1, dim + 1) if depth else rule)
-        result[block, :, :-1] = (values * weights) @ basis.T.reshape(-1, len(rule), size)
-        result[block, :, -1] = values**2 @ weights
-    return result
+    def cut(self, piece: Piece, corners: np.ndarray) -> np.ndarray:
+        """Halve the longest edges, as the ball measures them, so that thin cells need few parts."""
+        size = corners.shape[1]
+        first, second = np.array(list(combinations(range(size), 2))).T
+        parts = np.concatenate([corners, self._vertices(piece, corners)], axis=2)
+        for _ in range(size - 1):
+            lengths = np.linalg.norm((parts[:, first] - parts[:, second])[..., size:], axis=2)
+            rows = np.arange(len(parts))
+            ends = first[lengths.argmax(axis=1)], second[lengths.argmax(axis=1)]
+            halves = np.stack([parts, parts], axis=1)
+            for half, end in enumerate(ends):
+                halves[rows, half, end] = (parts[rows, ends[0]] + parts[rows, ends[1]]) / 2
+            parts = halves.reshape(-1, *parts.shape[1:])
+        return parts[..., :size]

@@ -1,39 +1,33 @@
-"""Bounds on a quantity, from the fields of the problem and of its dual.
-
-With s and s̃ continuous, and d and d̃ the misfits of the two fluxes to them, the quantity is
-l̃(s) + l(s̃) - B(s, s̃) + ½ (d, d̃), to within ½ ‖d‖ ‖d̃‖. See Mallik, Vohralík and Yousef (2020),
-and Parés, Nguyen, Díez and Peraire (2021).
-"""
+"""Intervals for quantities: the solves that they need, and what the checker makes of those."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_equilibrated.certify.misfit import norm
+from dolfinx_equilibrated.certify.pair import Pair
+from dolfinx_equilibrated.certify.quantity import quantity_certificate
+from dolfinx_equilibrated.certify.tally import Tally
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.estimation.approximation import Approximation, approximation_in
-from dolfinx_equilibrated.estimation.misfit import norm
 from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials, curls, reacting_fluxes
 from dolfinx_equilibrated.estimation.stand_in import StandIn
 from dolfinx_equilibrated.geometry.places import coordinates
 from dolfinx_equilibrated.geometry.supports import FacetSupport
 from dolfinx_equilibrated.methods import Method
 from dolfinx_equilibrated.problem import Problem
-from dolfinx_equilibrated.problem.load import Load
+from dolfinx_equilibrated.problem.load import Load, plus_constant
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.quantities.functionals import Functional
 from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.quantities.kinds import Quantity, on_companion
 from dolfinx_equilibrated.quantities.likeness import likeness
-from dolfinx_equilibrated.quantities.pair import Pair
-from dolfinx_equilibrated.quantities.tally import Tally
-
-_EPSILON = np.finfo(float).eps
+from dolfinx_equilibrated.quantities.pair import Approach
 
 
 class Bracket(NamedTuple):
@@ -137,20 +131,24 @@ class Encloser:
     @cached_property
     def primal(self) -> Pair:
         """The problem's own fields."""
-        return Pair(self._approximation, *self._spaces)
+        approach = Approach(self._approximation, *self._spaces)
+        return Pair(approach.load, approach.sharpened())
 
     def pair_for(self, load: Load) -> tuple[Pair, str | None]:
         """The dual problem's fields, and a place where its Dirichlet values jump."""
         if factors := likeness(self._operator, self._approximation.load, load):
-            return self.primal.scaled(*factors, load), None
+            misfit = self.primal.flux.misfit.scaled(factors[0])
+            s = plus_constant(self._operator, misfit.w, factors[1])
+            return Pair(load, replace(misfit, w=s)), None
         solution = self._approximation.solution(load)
         place = solution.unbounded.place if solution.unbounded else None
-        return Pair(solution, *self._spaces, is_solution=True), place
+        return Pair(load, Approach(solution, *self._spaces, is_solution=True).sharpened()), place
 
     def enclose(self, functional: Functional, primal: Pair | None = None) -> Bracket:
         """Bound a functional of the solution, or of that for another load with these fields."""
         operator, tally, reason = self._operator, functional.known, functional.reason
-        scale, shared_jump = abs(tally.value()), None
+        scale = abs(tally.value())
+        pairs = shared_jump = None
         if functional.section is not None:
             scale += _add_section(operator, tally, primal or self.primal, functional.section)
         if functional.dual is not None:
@@ -163,72 +161,29 @@ class Encloser:
                     reason = f"the flow is infinite, since the Dirichlet values jump at {place}"
             elif touching:
                 reason = reason or f"the facets touch other Dirichlet facets at {touching}"
-            scale += _add_centre(operator, tally, primal, dual)
-            tally.errors += (_local_products if reason else _half_width)(operator, primal, dual)
-        value = tally.value()
-        error, round_off = total(operator.comm, [tally.errors.sum(), tally.round_off]).tolist()
-        round_off += float(2 * _EPSILON * abs(value))
-        indicators = operator.geometry.cell_function(np.sqrt(tally.errors), "half_width")
-        ends = value - (error + round_off), value + (error + round_off)
+            pairs = primal, dual
+            scale += norm(operator, primal.norms) * norm(operator, dual.norms)
+        found = quantity_certificate(operator, tally, pairs, functional.excess, reason)
+        basis = found.evidence.basis
         interval = Interval(
-            value,
-            *ends,
-            reason is None,
-            reason,
-            indicators,
+            tally.value(),
+            found.lower,
+            found.upper,
+            basis != "estimated",
+            found.evidence.cause if basis == "estimated" else None,
+            operator.geometry.cell_function(np.sqrt(found.shares), "half_width"),
             finite=not shared_jump,
-            basis="estimated" if reason else "sampled",
+            basis=basis,
+            caveat=found.evidence.cause,
         )
-        return Bracket(interval, scale, round_off)
+        return Bracket(interval, scale, found.round_off)
 
 
 def _add_section(operator: Operator, tally: Tally, primal: Pair, section: FacetSupport) -> float:
     """Add σ's flow, and the error of a flux that is off by the misfit beside each facet."""
-    flows = primal.outflows(section.facets)[0] / simplex.constant(section.dim)
+    flows = primal.flux.outflows(section.facets)[0] / simplex.constant(section.dim)
     tally.add(flows)
     sizes = np.sqrt(section.to_cells(operator.A.conductance_through(section.facets)))
     tally.errors += sizes * (primal.distances + sum(primal.remainders))
     tally.round_off += float(sizes @ primal.round_off)
     return float(total(operator.comm, np.abs(flows).sum()))
-
-
-def _add_centre(operator: Operator, tally: Tally, primal: Pair, dual: Pair) -> float:
-    """Add the middle of the interval. Returns ‖s‖ ‖s̃‖."""
-    dirichlet, norms = operator.dirichlet, [np.sqrt(operator.energy(p.s)) for p in (primal, dual)]
-    for (one, other), size in zip([(primal, dual), (dual, primal)], norms[::-1], strict=True):
-        for support, source in one.load.sources.items():
-            tally.add_tested(support, source, support.restrict(other.s))
-        outflows = other.outflows(dirichlet.facets)
-        tally.add_tested(dirichlet, one.load.u_D.projection, outflows / dirichlet.scale)
-        tally.add(-dirichlet.restrict(one.s) * outflows)
-        tally.round_off += float(one.round_off @ (size + other.round_off))
-        # The data lost these digits when the offset was taken off.
-        exchanged = np.abs(outflows[0]).sum() + operator.absorption @ np.abs(other.s[0])
-        tally.round_off += 4 * _EPSILON * abs(one.load.offset) * float(exchanged)
-    tally.add(-operator.products(primal.s, dual.s))
-    tally.errors += np.sqrt(operator.quadrature_error(primal.s) * operator.quadrature_error(dual.s))
-
-    first, second = (norm(operator, pair.distances) for pair in (primal, dual))
-    if first and second:
-        # The product of the misfits, from the norms of their sum and difference at equal size.
-        for sign in (1, -1):
-            squares = primal.misfit.plus(sign * first / second, dual.misfit).squares()[0]
-            tally.add(sign * second / first / 8 * squares)
-        tally.errors += np.sqrt(primal.quadrature_errors * dual.quadrature_errors) / 2
-    return norm(operator, norms[0]) * norm(operator, norms[1])
-
-
-def _half_width(operator: Operator, primal: Pair, dual: Pair) -> np.ndarray:
-    """½ ‖d‖ ‖d̃‖, and all products with the remainders, each shared out among the cells."""
-    parts = [[(x, norm(operator, x)) for x in (p.distances, *p.remainders)] for p in (primal, dual)]
-    shares = np.zeros(operator.geometry.num_cells)
-    for index, ((first, a), (second, b)) in enumerate(product(*parts)):
-        if a and b:
-            shares += (1 if index else 0.5) * (b / a * first**2 + a / b * second**2) / 2
-    return shares
-
-
-def _local_products(operator: Operator, primal: Pair, dual: Pair) -> np.ndarray:
-    """An estimate that stays finite where one of the two has infinite energy."""
-    first, second = (pair.distances + sum(pair.remainders) for pair in (primal, dual))
-    return first * second

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_equilibrated.certify.pair import Pair
 from dolfinx_equilibrated.core.aliases import Tags
 from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.problem.load import Load
@@ -14,7 +15,6 @@ from dolfinx_equilibrated.quantities.extremes import extreme_value
 from dolfinx_equilibrated.quantities.functionals import Functional
 from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.quantities.kinds import Flow, Quantity
-from dolfinx_equilibrated.quantities.pair import Pair
 
 _NEAR_ROUND_OFF = 2.0
 _SMALL = 1e-8  # A share of each operand's scale, on which a formula is as good as linear.

@@ -19,9 +19,9 @@ from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.geometry.facets import Entities, Facets
 from dolfinx_equilibrated.geometry.supports import FacetSupport
 from dolfinx_equilibrated.problem import regions
-from dolfinx_equilibrated.problem.datum import locations
 from dolfinx_equilibrated.problem.load import plus_constant
 from dolfinx_equilibrated.problem.operator import Operator
+from dolfinx_equilibrated.problem.sites import Sites
 from dolfinx_equilibrated.quantities.bounding import Bracket, Encloser
 from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.quantities.kinds import Value
@@ -115,10 +115,7 @@ def _least(
     if len(where):
         values = simplex.basis(simplex.degree_of(dim, len(s)), points).T @ s
         row, column = np.unravel_index(values.argmin(), values.shape)
-        point = points[row]
-        if not isinstance(where, Facets):  # `locations` takes a cell's vertices unsorted.
-            point = point[np.argsort(simplex.vertex_orders(dim)[geometry.orders[where[column]]])]
-        x = locations(geometry, where[column : column + 1], point[None])[: geometry.dim]
+        x = Sites(geometry, where[column : column + 1], points[row, None]).x[: geometry.dim]
         found = [(float(values[row, column]), tuple(x.ravel().tolist()))]
     return min(operator.comm.allreduce(found))
 

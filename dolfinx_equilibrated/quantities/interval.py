@@ -40,6 +40,7 @@ class Interval:
             values is. The other numbers then only describe this mesh.
         basis: "proved" if all data were enclosed, "sampled" if the ends hold provided that
             quadrature saw the data, and "estimated" if they are not guaranteed.
+        caveat: What keeps the ends from being proved, and how to get a proof, or `None`.
     """
 
     value: float
@@ -50,6 +51,7 @@ class Interval:
     indicators: fem.Function = field(repr=False, compare=False)
     finite: bool = field(default=True, kw_only=True, repr=False)
     basis: Basis = field(default="estimated", kw_only=True)
+    caveat: str | None = field(default=None, kw_only=True, repr=False)
 
     def __add__(self, other: "Interval | float") -> "Interval":
         return _binary(operator.add, self, other)
@@ -122,6 +124,7 @@ def combined(
         _shares(operands),
         finite=all(interval.finite for interval in intervals),
         basis=weakest(interval.basis for interval in intervals),
+        caveat=next((interval.caveat for interval in intervals if interval.caveat), None),
     )
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -13,7 +13,6 @@ from dolfinx_equilibrated.problem.fields import map_data
 from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.problem import by_single_tags
-from dolfinx_equilibrated.problem.witnesses import Memory
 from dolfinx_equilibrated.quantities import functionals
 from dolfinx_equilibrated.quantities.functionals import Functional
 from dolfinx_equilibrated.quantities.point import point_value
@@ -109,24 +108,21 @@ class Integral(Quantity):
     """
 
     weight: Argument = 1.0
-    _memory: Memory = field(default_factory=Memory, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "weight", by_single_tags("weight", self.weight))
 
     def functional(self, operator: Operator, load: Load) -> Functional:
-        return functionals.integral(operator, load, self.weight, self._memory)
+        return functionals.integral(operator, load, self.weight)
 
     def on_another_mesh(self, carry: Callable[[Argument], Argument]) -> "Integral":
-        moved = replace(self, weight=map_data("f", self.weight, carry))
-        moved._memory.inherit(self._memory)
-        return moved
+        return replace(self, weight=map_data("f", self.weight, carry))
 
 
 @dataclass(frozen=True)
 class Value(Quantity):
-    """The value of u at a point. It is guaranteed inside a material whose A is uniform.
+    """The value of u at a point. It is guaranteed where A is uniform, and on flat faces.
 
     Attributes:
         point: The coordinates. In 2D a third one must be zero.

@@ -73,6 +73,8 @@ def headline(summary: Record) -> str:
         limit = f"{digits.above(summary['upper']):.4g}"
         if summary["upper"] < summary["energy_norm"]:
             limit = f"{digits.above(100 * summary['upper'] / summary['energy_norm']):.4g}%"
+        if not summary["certified"]:
+            return f"Tolerance met with {unknowns}, but by an estimate: the error is about {limit}."
         return f"Certified with {unknowns}: the error in the energy norm is at most {limit}."
     certified = [name for name, entry in quantities.items() if entry["guaranteed"]]
     if not certified:
@@ -102,6 +104,10 @@ def coverage(summary: Record) -> Iterator[str]:
     bases = {summary["basis"], *(entry["basis"] for entry in entries)}
     for basis in filter(bases.__contains__, _BASES):
         yield f"Where a guarantee is {basis}, {_BASES[basis]}. It takes the model as given."
+    caveats = [entry.get("caveat") for entry in entries if entry["basis"] == "sampled"]
+    if not summary["quantities"]:
+        caveats.append(summary.get("energy_caveat"))
+    yield from (f"{caveat}." for caveat in dict.fromkeys(caveats) if caveat)
 
 
 def reservations(summary: Record) -> Iterator[str]:

@@ -11,10 +11,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.problem import Problem, on_another_mesh, sampler_of
+from dolfinx_equilibrated.problem import Problem, on_another_mesh
 from dolfinx_equilibrated.results import stored_mesh
 from dolfinx_equilibrated.results.files import Record, write_json
 
@@ -58,9 +56,6 @@ def write_checkpoint(folder: Path, problem: Problem, state: State) -> None:
         with together(comm):
             if comm.rank == 0:
                 stored["sha256"] = [_checksum(path) for path in paths]
-        # A narrow source that an earlier mesh has seen may fall between this one's sample points.
-        seen = sampler_of(problem).witnesses()
-        stored["witnesses"] = {datum: records.tolist() for datum, records in seen.items()}
         content = {"version": _VERSION, "mesh": stored, **state._asdict()}
         write_json(folder / STATE_FILE, content, comm, overwrite=True)
     except OSError:
@@ -94,10 +89,7 @@ def read_checkpoint(folder: Path, problem: Problem, identity: Record) -> tuple[P
     suffixes, read = _FORMATS[version]
     mesh, tags = read([folder / (stored["name"] + suffix) for suffix in suffixes], stored, comm)
     cell_tags, facet_tags = tags.get("cell_tags"), tags.get("facet_tags")
-    moved = on_another_mesh(problem, mesh, lambda datum: datum, cell_tags, facet_tags)
-    seen = stored.get("witnesses", {})
-    sampler_of(moved).adopt({datum: np.array(records) for datum, records in seen.items()})
-    return moved, state
+    return on_another_mesh(problem, mesh, lambda datum: datum, cell_tags, facet_tags), state
 
 
 def _verified(folder: Path) -> tuple[int, Record, State]:

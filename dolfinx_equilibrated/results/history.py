@@ -46,7 +46,7 @@ def history_row(step: Step, **extra: float | None) -> dict[str, Any]:
 
 def interval_record(interval: Interval) -> Record:
     """Return an interval's numbers, and whether it is guaranteed or else why not."""
-    record = _ends(interval) | {"reason": interval.reason}
+    record = _ends(interval) | {"reason": interval.reason, "caveat": interval.caveat}
     if isinstance(interval, ExtremeValue):
         record |= {"at": list(interval.at), "guaranteed_end": interval.guaranteed_end}
     return record

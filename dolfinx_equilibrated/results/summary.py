@@ -9,9 +9,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_equilibrated.adaptivity import Step
+from dolfinx_equilibrated.certify.misfit import norm, round_off
 from dolfinx_equilibrated.core.parallel import total
-from dolfinx_equilibrated.estimation.approximation import approximation_in, round_off
-from dolfinx_equilibrated.estimation.misfit import norm
+from dolfinx_equilibrated.estimation.approximation import approximation_in
 from dolfinx_equilibrated.problemfiles.quantities import entry_name
 from dolfinx_equilibrated.quantities.interval import weakest
 from dolfinx_equilibrated.results.boundaries import boundary_results
@@ -51,17 +51,19 @@ def summarise(job: Job, step: Step, parts: Parts, row: Record, settings: Record)
     converged = reason in ("tolerance", "constant")
     energy_basis = bounds.basis if bounds else "estimated"
     bases = [interval.basis for interval in (step.intervals or {}).values()]
+    basis = weakest(bases) if bases else energy_basis
     return {
         "version": _VERSION,
         "converged": converged,
-        "certified": converged and all(entry["guaranteed"] for entry in quantities.values()),
-        "basis": weakest(bases) if bases else energy_basis,
+        "certified": converged and basis != "estimated",
+        "basis": basis,
         "reason": reason,
         "settings": settings,
         **row,
         "quantities": quantities,
         "couplings": dict(job.matrices),
         "energy_basis": energy_basis,
+        "energy_caveat": bounds and bounds.caveat,
         "parts": {name: float(value) for name, value in (bounds.parts if bounds else {}).items()},
         "solution": {"least": least, "greatest": greatest, "constant": bool(is_constant)},
         "boundaries": boundary_results(job, step, parts, u),

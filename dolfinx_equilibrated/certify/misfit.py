@@ -34,15 +34,27 @@ class Misfit:
     field: VectorField
     levels: Mapping[Exchange, Polynomial]
 
-    def squares(self) -> tuple[np.ndarray, np.ndarray]:
-        """A row for each term with its energy on each cell, and what quadrature may miss of all."""
+    def squares(self) -> np.ndarray:
+        """A row for each term, with the rule's energy on each cell."""
         identity = np.eye(len(self.field))
-        energy, error = self.operator.A.field_energy(identity, self.field, FLUX, self.w)
-        rows = [energy]
+        rows = [self.operator.A.field_energy(identity, self.field, FLUX, self.w)]
         for term, level in self.levels.items():
             rows.append(term.support.to_cells(term.weighted_products(level, level)))
-            error += term.weighted_error(level)
-        return np.array(rows), error
+        return np.array(rows)
+
+    def quadrature_errors(self, other: "Misfit") -> np.ndarray:
+        """A row for each term, with a bound on the rule's error in the product of two misfits."""
+        A = self.operator.A
+        rows = [A.quadrature_error(self.w, other.w)]
+        if A.variations:
+            flux = self.flux()
+            rows[0] += A.flux_error(flux, flux if other is self else other.flux())
+        rows += [term.weighted_error(p, other.levels[term]) for term, p in self.levels.items()]
+        return np.array(rows)
+
+    def flux(self) -> VectorField:
+        """σ."""
+        return self.field - self.operator.A.mean_flux(self.w, self.operator.degree + 1)
 
     def to(self, function: Polynomial) -> "Misfit":
         """The same flux's misfit to another function."""
@@ -59,6 +71,11 @@ class Misfit:
             self.operator, self.w + factor * other.w, self.field + factor * other.field, levels
         )
 
+    def scaled(self, factor: float) -> "Misfit":
+        """That of a multiple of the flux to the same multiple of the function."""
+        levels = {term: factor * level for term, level in self.levels.items()}
+        return Misfit(self.operator, factor * self.w, factor * self.field, levels)
+
     def outflows(self, facets: Facets) -> np.ndarray:
         """The integrals of σ·n against these facets' polynomials."""
         operator, degree = self.operator, self.operator.degree + 1
@@ -72,6 +89,27 @@ def difference(first: Polynomial, second: Polynomial) -> Polynomial:
     result = first.copy()
     result[: len(second)] -= second
     return result
+
+
+def energy_range(operator: Operator, u: Polynomial) -> tuple[np.ndarray, np.ndarray]:
+    """On each cell, bounds from below and above on the energy norm of a polynomial."""
+    squares = operator.energy(u)
+    errors = operator.quadrature_error(u, u) if operator.varies else 0.0
+    return np.sqrt(np.maximum(squares - errors, 0.0)), np.sqrt(squares + errors)
+
+
+def round_off(operator: Operator, u: Polynomial) -> np.ndarray:
+    """On each cell, the energy norm of an error in the last digits of a function's values."""
+    squares = operator.conductance * np.einsum("in,in->n", u, u)
+    return 4 * np.finfo(float).eps * (operator.degree + 1) ** 2 * np.sqrt(squares)
+
+
+def joined(operator: Operator, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Values on the cells whose norm is the sum of the norms of two such. Collective."""
+    a, b = np.sqrt(total(operator.comm, [first @ first, second @ second]))
+    if not (a and b):
+        return first + second
+    return np.sqrt(a + b) * np.hypot(first / np.sqrt(a), second / np.sqrt(b))
 
 
 def norm(operator: Operator, values: np.ndarray) -> float:
