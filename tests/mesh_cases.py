@@ -7,9 +7,13 @@ from mpi4py import MPI
 import gmsh
 import numpy as np
 import pytest
+import ufl
+from support import integrate
 
-from dolfinx_equilibrated import read_mesh
+from dolfinx_equilibrated import Lagrange, Problem, read_mesh, solve
 from dolfinx_equilibrated.core import compat
+from dolfinx_equilibrated.meshfiles.formats import parse
+from dolfinx_equilibrated.meshfiles.shapes import linear
 
 
 @contextmanager
@@ -117,3 +121,73 @@ def assert_warned(caplog, text):
 def assert_quiet(caplog):
     said = [text for text in caplog.messages if not text.startswith(("Compiling", "Split"))]
     assert MPI.COMM_WORLD.allreduce(said) == []
+
+
+NUMBERS = {"sand": 1, "clay": 2, "inlet": 3, "outlet": 4}
+
+
+def write_layers(path, dim=2, form=(2.2, 0), **options):
+    with gmsh_file(path, form, dim, **options):
+        slab(dim, groups=False)
+        places = (dim, 0, 1), (dim, 1, 3), (dim - 1, 0, 0), (dim - 1, 3, 3)
+        for (name, number), (group_dim, *extent) in zip(NUMBERS.items(), places, strict=True):
+            group(group_dim, number, name, *extent)
+        if options.get("RecombineAll") and dim == 3:
+            gmsh.model.mesh.setTransfiniteAutomatic()
+    return path
+
+
+def assert_is_layers(data, named):
+    """With A = 4 over a length of 1 and A = 0.5 over 2, the flux is 1 / 4.25."""
+    tag = {name: data.physical_groups[name].tag for name in NUMBERS} if named else NUMBERS
+    problem = Problem(
+        data.mesh,
+        A={tag["sand"]: 4.0, tag["clay"]: 0.5},
+        dirichlet={tag["inlet"]: 0.0, tag["outlet"]: 1.0},
+        cell_tags=data.cell_tags,
+        facet_tags=data.facet_tags,
+    )
+    x = ufl.SpatialCoordinate(data.mesh)[0]
+    exact = ufl.max_value(x / 4, 2 * x - 1.75) / 4.25
+    assert size(data.mesh) == pytest.approx(3)
+    assert integrate((solve(problem, Lagrange(1)) - exact) ** 2 * ufl.dx) < 1e-12
+
+
+# Two bricks in a row, whose nodes are numbered from 1 with x fastest.
+POINTS = np.array([[x, y, z] for z in (0, 1) for y in (0, 1) for x in (0.0, 1, 3)])
+BRICKS = np.array([1, 2, 5, 4, 7, 8, 11, 10]) + np.arange(2)[:, None]
+
+
+def measure(data, name):
+    """The size of a group of cells or facets."""
+    dim, tag = data.physical_groups[name]
+    if dim == data.mesh.topology.dim:
+        return integrate(1 * ufl.dx(tag, domain=data.mesh, subdomain_data=data.cell_tags))
+    options = {"domain": data.mesh, "subdomain_data": data.facet_tags}
+    return integrate(1 * ufl.ds(tag, **options) + 1 * ufl.dS(tag, **options))
+
+
+def assert_nodes_are_in_place(path, order):
+    """In a file of affine cells, each node lies where its element is taken to have it."""
+    file = parse(path)
+    assert max(block.element.order for block in file.blocks) == order
+    for block in file.blocks:
+        weights = linear(block.element.shape).weights(block.element.nodes)
+        expected = weights @ file.points[block.vertices]
+        np.testing.assert_allclose(file.points[block.nodes], expected, atol=1e-5)
+
+
+def one_cell(shape, order):
+    """Give gmsh's model the reference cell."""
+    entity = gmsh.model.addDiscreteEntity(shape.dim)
+    labels = 1 + np.arange(len(shape.vertices))
+    corners = np.pad(shape.vertices, ((0, 0), (0, 3 - shape.dim)))
+    gmsh.model.mesh.addNodes(shape.dim, entity, labels, corners.ravel())
+    kind = gmsh.model.mesh.getElementType(shape.name.replace("rilateral", "rangle"), 1)
+    gmsh.model.mesh.addElementsByType(entity, kind, [1], labels)
+    gmsh.model.mesh.setOrder(order)
+
+
+def read_text(folder, name, text, **options):
+    (folder / name).write_text(text)
+    return read_mesh(folder / name, **options)

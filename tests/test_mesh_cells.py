@@ -4,7 +4,16 @@ import gmsh
 import numpy as np
 import pytest
 import ufl
-from mesh_cases import assert_is_slab, assert_quiet, assert_warned, gmsh_file, size, slab, typed
+from mesh_cases import (
+    assert_is_slab,
+    assert_quiet,
+    assert_warned,
+    gmsh_file,
+    one_cell,
+    size,
+    slab,
+    typed,
+)
 from support import integrate
 
 import dolfinx_equilibrated as deq
@@ -96,12 +105,7 @@ def test_a_prism_written_as_a_hexahedron(tmp_path):
 )
 def test_nodes_are_where_gmsh_puts_them(tmp_path, shape, order):
     with gmsh_file(tmp_path / "one.msh", dim=None):
-        entity, labels = gmsh.model.addDiscreteEntity(shape.dim), 1 + np.arange(len(shape.vertices))
-        corners = np.pad(shape.vertices, ((0, 0), (0, 3 - shape.dim)))
-        gmsh.model.mesh.addNodes(shape.dim, entity, labels, corners.ravel())
-        kind = gmsh.model.mesh.getElementType(shape.name.replace("rilateral", "rangle"), 1)
-        gmsh.model.mesh.addElementsByType(entity, kind, [1], labels)
-        gmsh.model.mesh.setOrder(order)
+        one_cell(shape, order)
     file = parse(tmp_path / "one.msh")
     (block,) = file.blocks
     x = file.points[block.nodes[0], : shape.dim]

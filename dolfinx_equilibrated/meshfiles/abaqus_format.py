@@ -1,40 +1,24 @@
-"""Reads Abaqus input files through meshio, after putting them in the one form that it reads well.
-
-By itself, meshio keeps only the last of two cards for one set or for the nodes, knows no elements
-for heat transfer, and ignores surfaces. So it gets each list of numbers as a set of its own, and
-the groups are put together from those.
-"""
+"""Reads Abaqus and CalculiX input files, whose sets, surfaces and materials are the groups."""
 
 import logging
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_equilibrated.core.names import quoted
-from dolfinx_equilibrated.meshfiles import shapes
-from dolfinx_equilibrated.meshfiles.abaqus_cards import Card, read_cards
-from dolfinx_equilibrated.meshfiles.arrays import Block, FileMesh
-from dolfinx_equilibrated.meshfiles.meshio_formats import Contents, read_with_meshio
-from dolfinx_equilibrated.meshfiles.sets import Sets, elements, sides
+from dolfinx_equilibrated.core.names import listed, quoted
+from dolfinx_equilibrated.meshfiles import omissions, shapes
+from dolfinx_equilibrated.meshfiles.abaqus_cards import read_cards
+from dolfinx_equilibrated.meshfiles.abaqus_deck import FREE, Deck, Entry, Scope
+from dolfinx_equilibrated.meshfiles.abaqus_keywords import SHELLS
+from dolfinx_equilibrated.meshfiles.arrays import Block, FileMesh, uniform_block
+from dolfinx_equilibrated.meshfiles.labels import Labels
+from dolfinx_equilibrated.meshfiles.sets import Sets, elements, on_boundary, sides
+from dolfinx_equilibrated.meshfiles.ties import Tie, apply_ties
 
 logger = logging.getLogger(__name__)
 
-# For each family of element types, a pattern that finds a digit or two, and meshio's names by them.
-_TYPES = {
-    r"[A-Z]*C3D(\d+)[A-Z]*": {
-        **{"4": "tetra", "10": "tetra10", "8": "hexahedron", "20": "hexahedron20"},
-        **{"6": "wedge", "15": "wedge15", "5": "pyramid"},
-    },
-    r"(?:[A-Z]*C2D|CPS|CPEG?|[A-Z]*CG?AX|[A-Z]*M3D|R3D|D?S|STRI)(\d)[A-Z5]*": {
-        **{"3": "triangle", "6": "triangle6", "4": "quad", "8": "quad8", "9": "quad9"},
-    },
-    r"(?:T[23]D|R2D|DC1D)(\d)[A-Z]*": {"2": "line", "3": "line3"},
-    r"B[23](\d)[A-Z]*": {"1": "line", "2": "line3", "3": "line3"},
-}
 # The sides S1, S2, ... of each shape.
 _SIDES = {
     shapes.TRIANGLE: "01 12 20",
@@ -44,205 +28,134 @@ _SIDES = {
     shapes.PRISM: "012 354 0341 1452 2530",
     shapes.PYRAMID: "0123 041 142 243 340",
 }
-# These make or move nodes or elements, and passing over them would give another mesh.
-_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
-
-
-class _Key(NamedTuple):
-    """A set's keyword, whether it is the part's own, and its name in capitals."""
-
-    kind: str
-    in_part: bool
-    name: str
 
 
 def parse_abaqus(content: bytes, folder: Path) -> FileMesh:
     """Read the content of an .inp file, and the files in `folder` that it includes."""
-    deck = _Deck()
-    for card in read_cards(content, folder):
-        deck.take(card)
-    if not deck.nodes or not deck.elements:
-        raise ValueError("it has no *NODE or no *ELEMENT: it is truncated, or not an Abaqus mesh")
-    text = "\n".join(["*NODE", *deck.nodes, *deck.elements, *deck.lists, ""])
-    found = read_with_meshio("abaqus", text.encode())
-    file = found.file
-    file.check_nodes()
-    file.points += deck.shift
-    file.blocks = [_with_ends_first(block, file.points) for block in file.blocks]
-    blocks, sets, groups = list(file.blocks), Sets(file), deck.groups()
+    with np.errstate(all="ignore"):  # Coordinates that are not finite are refused later.
+        deck = Deck(read_cards(content, folder))
+    kinds = {own.kind for scope in deck.scopes for own in scope.elements}
+    if not kinds:
+        only = f", but only {listed(sorted(deck.links))}" * bool(deck.links)
+        raise ValueError(f"it has no *ELEMENT with an area or a volume{only}")
+    omissions.warn_of_links(deck.links)
+    if any("AX" in kind for kind in kinds - {"CAX4P"}):  # meshio writes quadrilaterals as that.
+        omissions.warn_of_revolution()
+    model = _Model(deck)
+    file = model.file
+    ties = [
+        Tie(f"*TIE {quoted(name)}", *((model.nodes(own), model.blocks(own)) for own in pair))
+        for name, *pair in deck.ties
+    ]
+    model.renumber(apply_ties(file, ties))
+    sets = Sets(file)
+    groups = deck.groups()
     for key, name in groups.items():
         if key.kind != "NSET":
-            sets.add(name, [b for entry in sorted(deck.sets[key]) for b in entry.of(blocks, found)])
-    for key, name in groups.items():
-        if key.kind == "NSET":
-            nodes = [found.point_sets[str(entry.number)] for entry in deck.sets[key]]
-            sets.add_nodes(name, np.concatenate([np.empty(0, dtype=int), *nodes]))
+            try:
+                sets.add(name, model.blocks(deck.sets[key]))
+            except _UnclearSide as cause:
+                logger.warning("Leaving out the surface %r: %s.", name, cause)
+    if len(deck.scopes) > 2:
+        for scope, own in zip(deck.scopes[1:], model.by_scope[1:], strict=True):
+            sets.add(scope.name, [block for _, _, block in own])
+    sets.add_nodes(
+        (n, model.nodes(deck.sets[key])) for key, n in groups.items() if key.kind == "NSET"
+    )
     return file
 
 
-class _Entry(NamedTuple):
-    """Part of a set: a list of numbers or else a whole block, and the side that is meant, or 0."""
-
-    number: int
-    is_block: bool = False
-    side: int = 0
-
-    def of(self, blocks: list[Block], found: Contents) -> Iterator[Block]:
-        """Its elements, or their sides."""
-        chosen = (
-            [(blocks[self.number], np.arange(len(blocks[self.number].nodes)))]
-            if self.is_block
-            else list(zip(blocks, found.cell_sets[str(self.number)], strict=False))
-        )
-        for block, rows in chosen:
-            table = shapes.entities(_SIDES.get(block.element.shape, ""))
-            if not self.side:
-                yield elements(block, rows)
-            elif self.side <= len(table):
-                yield sides(block, rows, table[self.side - 1])
-            elif len(rows):
-                raise ValueError(
-                    f"a surface names the side S{self.side} of {block.element.shape.plural}"
-                )
+class _UnclearSide(ValueError):
+    """A surface names a side that its elements do not have in Abaqus."""
 
 
-class _Deck:
-    """Sorts cards into those that meshio gets, and keeps track of the sets.
+class _Model:
+    """The nodes and elements of all scopes together, among which it finds the members of sets.
 
     Attributes:
-        nodes: The lines that give nodes.
-        elements: The cards of elements.
-        lists: A card for each list of nodes or elements, named by its place here.
-        sets: What each set, surface and material is made of.
-        shift: The translation of the part's instance.
+        file: The mesh.
+        by_scope: For each scope and type of element: the type, the labels and the block.
     """
 
-    def __init__(self) -> None:
-        self.nodes: list[str] = []
-        self.elements: list[str] = []
-        self.lists: list[str] = []
-        self.sets: dict[_Key, set[_Entry]] = defaultdict(set)
-        self.shift = np.zeros(3)
-        self._names: dict[_Key, str] = {}
-        self._part, self._in_part, self._instances, self._is_round = "", False, 0, False
+    def __init__(self, deck: Deck) -> None:
+        self._lists = deck.lists
+        self._labels = [np.concatenate(scope.labels) for scope in deck.scopes]
+        self._starts = np.cumsum([0, *map(len, self._labels)])
+        self._rows = np.arange(self._starts[-1])
+        self._points = np.concatenate([own for scope in deck.scopes for own in scope.points])
+        self.by_scope = [list(self._blocks_of(*own)) for own in enumerate(deck.scopes)]
+        self.file = FileMesh(self._points, [b for own in self.by_scope for _, _, b in own])
+        self.file.check_nodes()
+        self._bare = FileMesh(self._points, list(self.file.blocks))
 
-    def take(self, card: Card) -> None:
-        """Use a card, or pass over it if it does not describe the mesh."""
-        keyword, options = card.keyword, card.options
-        if (keyword in _GENERATORS and card.data) or options.get("SYSTEM", "R").upper() != "R":
-            raise ValueError(f"it places nodes or elements with *{keyword}. List them one by one")
-        if keyword in ("PART", "INSTANCE", "ENDPART", "ENDINSTANCE"):
-            self._take_part(card)
-        elif keyword == "NODE" and card.data:
-            self._take_nodes(card)
-        elif keyword == "ELEMENT" and card.data:
-            if "ELSET" in options:
-                self._set("ELSET", options["ELSET"], card).add(_Entry(len(self.elements), True))
-            self.elements.append(f"*ELEMENT, TYPE={self._type(card)}\n{card.data}")
-        elif keyword in ("NSET", "ELSET") and keyword in options:
-            entries = self._entries(keyword, card.fields(), "GENERATE" in options)
-            self._set(keyword, options[keyword], card).update(entries)
-        elif keyword == "SURFACE" and "NAME" in options:
-            self._take_surface(card)
-        elif keyword.endswith("SECTION") and options.keys() >= {"ELSET", "MATERIAL"}:
-            entries = self._entries("ELSET", [options["ELSET"]])
-            self._set("MATERIAL", options["MATERIAL"], card).update(entries)
+    def _blocks_of(self, number: int, scope: Scope) -> Iterator[tuple[str, np.ndarray, Block]]:
+        start, end = self._starts[number : number + 2]
+        labels = Labels(self._labels[number], self._points[start:end])
+        by_kind = defaultdict(list)
+        for card in scope.elements:
+            by_kind[card.kind].append(card)
+        for kind, cards in by_kind.items():
+            nodes = start + labels.rows(np.concatenate([card.nodes for card in cards]))
+            block = _with_ends_first(uniform_block(cards[0].element, nodes), self._points)
+            yield kind, np.concatenate([card.labels for card in cards]), block
 
-    def groups(self) -> dict[_Key, str]:
-        """The sets that become groups, and their names."""
-        groups = {}
-        for key, name in self._names.items():
-            if key.in_part and key._replace(in_part=False) in self._names:
-                name = f"{self._part}.{name}"
-            elif key.kind == "MATERIAL":
-                namesakes = [_Key("ELSET", flag, key.name) for flag in (False, True)]
-                if not self._names.keys().isdisjoint(namesakes):
-                    continue
-            groups[key] = name
-        return groups
+    def renumber(self, rows: np.ndarray) -> None:
+        """Give each node this row."""
+        self._rows = rows
+        for block in self.file.blocks:
+            block.nodes[:] = rows[block.nodes]
 
-    def _take_part(self, card: Card) -> None:
-        self._in_part = not card.keyword.startswith("END")
-        self._instances += card.keyword == "INSTANCE"
-        if self._instances > 1 or (card.keyword == "PART" and self._part):
-            raise ValueError(
-                "it has several parts or instances. Merge them into one, and mesh that"
-            )
-        if card.keyword == "PART":
-            self._part = card.options.get("NAME", "part")
-        if card.keyword == "INSTANCE" and (fields := card.fields()):
-            if len(fields) > 3:
-                raise ValueError("its instance is rotated. Merge it into a new part where it lies")
-            self.shift[: len(fields)] = [float(field) for field in fields]
+    def nodes(self, entries: set[Entry]) -> np.ndarray:
+        """The nodes of a set, or of its elements or their sides."""
+        found = [np.empty(0, dtype=np.int64)]
+        for (scope, _), lists in self._gathered(entries, of_nodes=True).items():
+            found.append(self._rows[self._starts[scope] + _among(self._labels[scope], lists)])
+        return np.concatenate(found + [block.nodes.ravel() for block in self.blocks(entries)])
 
-    def _take_nodes(self, card: Card) -> None:
-        if self._instances and not self._in_part:
-            return  # The assembly's reference points have numbers of their own.
-        self.nodes.append(re.sub(r"(?m),[ \t]*$", "", card.data))
-        if "NSET" in card.options:
-            numbers = re.findall(r"(?m)^[ \t]*(\d+)", card.data)
-            self._set("NSET", card.options["NSET"], card).update(self._entries("NSET", numbers))
+    def blocks(self, entries: set[Entry]) -> list[Block]:
+        """The elements of a set, or their sides."""
+        found = []
+        for (scope, side), lists in self._gathered(entries, of_nodes=False).items():
+            for kind, labels, block in self.by_scope[scope]:
+                if len(rows := _among(labels, lists)):
+                    found += self._sides(kind, block, rows, side)
+        return found
 
-    def _take_surface(self, card: Card) -> None:
-        by_side = defaultdict(list)
-        for line in card.data.splitlines():
-            member, _, side = line.partition(",")
-            by_side[side.strip(" \t,").upper()].append(member.strip(' \t"'))
-        kind = card.options.get("TYPE", "ELEMENT").upper()
-        for side, members in by_side.items():
-            if kind == "NODE":
-                self._set("NSET", card.options["NAME"], card).update(self._entries("NSET", members))
-            elif kind == "ELEMENT" and (number := re.fullmatch(r"[SE]([1-6])|SPOS|SNEG", side)):
-                entries = self._entries("ELSET", members)
-                self._set("SURFACE", card.options["NAME"], card).update(
-                    entry._replace(side=int(number[1] or 0)) for entry in entries
-                )
-            else:
-                name = card.options["NAME"]
-                logger.warning("Leaving out the surface %r, which does not name its sides.", name)
-                self._names.pop(_Key("SURFACE", self._in_part, name.upper()), None)
-                return
+    def _sides(self, kind: str, block: Block, rows: np.ndarray, side: str) -> list[Block]:
+        table = shapes.entities(_SIDES.get(block.element.shape, ""))
+        is_shell = bool(SHELLS.fullmatch(kind))
+        if side in ("", "SPOS", "SNEG") or (side == FREE and (is_shell or not table)):
+            return [elements(block, rows)]
+        if side == FREE:
+            return on_boundary(self._bare, [sides(block, rows, own) for own in table])[0]
+        # The edges of a shell are E1, E2, ... CalculiX calls its faces S1 and S2.
+        if int(side[1]) > len(table) or (is_shell and side[0] == "S"):
+            raise _UnclearSide(f"it names the side {side}, which a {kind} lacks in Abaqus")
+        return [sides(block, rows, table[int(side[1]) - 1])]
 
-    def _type(self, card: Card) -> str:
-        name = card.options.get("TYPE", "").upper()
-        # meshio writes every quadrilateral as CAX4P.
-        if "AX" in name and name != "CAX4P" and not self._is_round:
-            self._is_round = True
-            logger.warning(
-                "The mesh has axisymmetric elements, but is read as a plane. For a body of "
-                "revolution, multiply A and all sources and fluxes by 2*pi*x."
-            )
-        for pattern, kinds in _TYPES.items():
-            if (digits := re.fullmatch(pattern, name)) and digits[1] in kinds:
-                return kinds[digits[1]]
-        raise shapes.unsupported(f"elements of the type {quoted(name)}")
+    def _gathered(
+        self, entries: set[Entry], of_nodes: bool
+    ) -> dict[tuple[int, str], list[np.ndarray | range]]:
+        lists = defaultdict(list)
+        for entry in sorted(entries):
+            if entry.of_nodes == of_nodes:
+                lists[entry.scope, entry.side].append(self._lists[entry.place])
+        return lists
 
-    def _set(self, kind: str, name: str, card: Card) -> set[_Entry]:
-        key = _Key(kind, self._in_part and kind != "MATERIAL", name.upper())
-        if "INTERNAL" not in card.options or kind == "SURFACE":
-            self._names.setdefault(key, name)
-        return self.sets[key]
 
-    def _entries(self, kind: str, fields: list[str], is_range: bool = False) -> set[_Entry]:
-        """What a list of numbers, of ranges or of earlier sets holds."""
-        entries, numbers = set(), []
-        for field in fields:
-            last = field.rpartition(".")[2]  # The name of an instance may come first.
-            keys = [_Key(kind, self._in_part, field.upper()), _Key(kind, True, last.upper())]
-            if last.isdecimal():
-                numbers.append(last)
-            elif key := next((key for key in keys if key in self.sets), None):
-                entries |= self.sets[key]
-            else:
-                raise ValueError(f"it uses the set {quoted(field)} before it defines it")
-        if is_range and len(numbers) == 2:
-            numbers.append("1")
-        step = 3 if is_range else len(numbers) or 1
-        for start in range(0, len(numbers), step):
-            entries.add(_Entry(len(self.lists)))
-            heading = f"*{kind}, {kind}={len(self.lists)}{', GENERATE' * is_range}"
-            self.lists.append(f"{heading}\n{','.join(numbers[start : start + step])}")
-        return entries
+def _among(labels: np.ndarray, lists: list[np.ndarray | range]) -> np.ndarray:
+    """The places of the labels that are in any of the lists. A range may span gaps."""
+    is_member = np.zeros(len(labels), dtype=bool)
+    short = [np.empty(0, dtype=np.int64)]
+    for own in lists:
+        if not isinstance(own, range):
+            short.append(own)
+        elif len(own) * len(lists) <= 16 * len(labels):
+            short.append(np.arange(own.start, own.stop, own.step))
+        else:
+            inside = (own.start <= labels) & (labels < own.stop)
+            is_member |= inside & ((labels - own.start) % own.step == 0)
+    return np.flatnonzero(is_member | np.isin(labels, np.concatenate(short)))
 
 
 def _with_ends_first(block: Block, points: np.ndarray) -> Block:

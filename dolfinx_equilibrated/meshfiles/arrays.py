@@ -56,6 +56,8 @@ class FileMesh:
             lies within: 0 at the model's corners, 1 on its curves, and so on.
         left_out: If the file says so, the model's regions that adjoin the mesh but have no cells:
             by number, the lowest and the highest corner of a box around each.
+        unread_curves: If the file curves its cells in a way that is not read, the cause for which
+            it is refused unless they are flattened.
     """
 
     points: np.ndarray
@@ -63,6 +65,7 @@ class FileMesh:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     point_dims: np.ndarray | None = None
     left_out: dict[int, np.ndarray] | None = None
+    unread_curves: str = ""
 
     @property
     def dim(self) -> int:
@@ -110,8 +113,8 @@ def numbered(dim: int, number: int) -> str:
 
 def in_space(points: np.ndarray) -> np.ndarray:
     """The points with three coordinates, in double precision."""
-    if points.ndim != 2 or points.shape[1] not in (2, 3):
-        raise ValueError("it lists no nodes with two or three coordinates: it is damaged")
+    if points.ndim != 2 or points.shape[1] not in (1, 2, 3):
+        raise ValueError("it lists no nodes with one to three coordinates: it is damaged")
     with np.errstate(invalid="ignore", over="ignore"):  # `check_nodes` refuses such values.
         return np.pad(points.astype(np.float64), ((0, 0), (0, 3 - points.shape[1])))
 

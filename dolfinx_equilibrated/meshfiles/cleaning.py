@@ -17,7 +17,13 @@ from dolfinx_equilibrated.meshfiles.checks import Tiling, is_planar
 from dolfinx_equilibrated.meshfiles.rows import distinct_rows
 from dolfinx_equilibrated.meshfiles.shapes import SIMPLICES, linear
 from dolfinx_equilibrated.meshfiles.splitting import Simplices, split
-from dolfinx_equilibrated.meshfiles.tagging import Group, Tagged, by_name, tag_entities
+from dolfinx_equilibrated.meshfiles.tagging import (
+    Group,
+    Tagged,
+    by_name,
+    tag_entities,
+    warn_of_strays,
+)
 
 #: Blocks of elements, each with the simplices that it becomes.
 Parts = list[tuple[Block, Simplices]]
@@ -36,9 +42,12 @@ def clean(file: FileMesh, flatten: bool) -> CleanMesh:
     tdim = file.dim
     if tdim < 2:
         raise ValueError(
-            "it has no cells in 2D or 3D. Mesh it with `gmsh -2` or `gmsh -3`, and give it a "
-            "Physical Surface or Volume, since gmsh saves only what is in a group"
+            f"it has {'only lines, and ' * tdim}no cells in 2D or 3D. Mesh its surfaces or "
+            "volumes. In gmsh, use `gmsh -2` or `gmsh -3` and give it a Physical Surface or "
+            "Volume, since gmsh saves only what is in a group"
         )
+    if file.unread_curves and not flatten:
+        raise ValueError(file.unread_curves)
     blocks = _merged(file.blocks, flatten)
     if tdim == 2:
         _require_planar(file.points, [block for block in blocks if block.dim == 2])
@@ -50,7 +59,7 @@ def clean(file: FileMesh, flatten: bool) -> CleanMesh:
 
     cells, numbers = _listed(parts[tdim])
     if not len(cells):
-        raise ValueError("all its cells are degenerate, with repeated vertices: it is damaged")
+        raise ValueError("all its cells are degenerate, with repeated vertices. Mesh it again")
     first, which = distinct_rows(np.sort(cells, axis=1))
     kept = np.sort(first)
     cells = cells[kept]
@@ -118,6 +127,8 @@ def _tagged(file: FileMesh, parts: dict[int, Parts], cells: np.ndarray) -> dict[
     for dim in sorted(parts, reverse=True):
         entities, numbers = _listed(parts[dim])
         grouped = numbers != UNTAGGED
+        if dim == cells.shape[1] - 2 and not grouped.all():
+            warn_of_strays(file, entities[~grouped], entities[grouped], cells)
         if grouped.any():
             tagged[dim] = tag_entities(file, entities[grouped], numbers[grouped], cells)
     return {dim: entry for dim, entry in tagged.items() if entry.groups}

@@ -5,13 +5,14 @@ The layout is that of Sjaardema, Schoof and Yarberry, "EXODUS: a finite element 
 """
 
 import re
+from collections.abc import Iterable, Iterator
 from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_equilibrated.core.names import quoted
-from dolfinx_equilibrated.meshfiles import hdf5, shapes
+from dolfinx_equilibrated.meshfiles import hdf5, omissions, shapes
 from dolfinx_equilibrated.meshfiles.arrays import (
     Block,
     FileMesh,
@@ -20,7 +21,7 @@ from dolfinx_equilibrated.meshfiles.arrays import (
     require_bytes,
     uniform_block,
 )
-from dolfinx_equilibrated.meshfiles.sets import Sets, sides
+from dolfinx_equilibrated.meshfiles.sets import Sets, elements, sides
 
 # The first three letters of an element's type decide its shape.
 _SHAPES = {
@@ -33,11 +34,6 @@ _SHAPES = {
     "WED": shapes.PRISM,
     "PYR": shapes.PYRAMID,
 }
-# Where the nodes of second order lie, if not as in VTK.
-_SECOND_ORDER = {
-    shapes.HEXAHEDRON: "01 12 23 30 04 15 26 37 45 56 67 74 01234567 0123 4567 0347 1256 0145 2367",
-    shapes.PRISM: "01 12 20 03 14 25 34 45 53 0134 1245 0235",
-}
 _SIDES = {
     shapes.TRIANGLE: "01 12 20",
     shapes.QUADRILATERAL: "01 12 23 30",
@@ -47,7 +43,17 @@ _SIDES = {
     shapes.PYRAMID: "014 124 234 304 0321",
 }
 _FACES = {shapes.TRIANGLE: "012 021", shapes.QUADRILATERAL: "0123 0321"}
-_WANTED = re.compile(r"coord[xyz]?|(connect|elem_ss|side_ss|node_ns)\d+|(eb|ss|ns)_(prop1|names)")
+_WANTED = re.compile(
+    r"coord[xyz]?|(connect|elem_ss|side_ss|node_ns|elem_els)\d+|(eb|ss|ns|els)_(prop1|names)"
+)
+# Records, results, attributes, numberings, and edges and faces that repeat those of the elements.
+# netCDF-4 stores its dimensions like variables.
+_OTHERS = re.compile(
+    r"(qa|info)_records|time_\w+|coor_names|(vals|name|num|len|dist_fact)_\w+|four|\w+_var_tab"
+    r"|\w*attrib\w*|[nes]s?[ns]?attrb\d*|nattrb|\w+_(maps?|status|names|prop)\d*|frame_\w+"
+    r"|(edgconn|facconn|ebconn|fbconn|[ef]attrb|edge_es|face_fs|ornt_[ef]s|[ef]bepecnt)\d+"
+    r"|assembly_\w+|blob_\w+|\w+_ids_global|\w+_cnt_global|nem_ftype|last_written_time"
+)
 
 Variables = dict[str, np.ndarray]
 
@@ -66,10 +72,37 @@ def parse_exodus(path: Path, content: bytes) -> FileMesh:
     sets = Sets(file)
     for block, (_, number, name) in zip(blocks, listed, strict=True):
         sets.add(name, [block], number)
+    if file.dim < 2:
+        return file
+    for index, number, name in _listed(variables, "els"):
+        members = _indices(variables, f"elem_els{index}").ravel()
+        sets.add(name or f"element set {number}", _members(blocks, members))
     _add_side_sets(sets, variables, blocks, types, is_in_space=len(axes) == 3)
-    for index, number, name in _listed(variables, "ns"):
-        sets.add_nodes(name or f"node set {number}", _indices(variables, f"node_ns{index}").ravel())
+    sets.add_nodes(
+        (name or f"node set {number}", _indices(variables, f"node_ns{index}").ravel())
+        for index, number, name in _listed(variables, "ns")
+    )
     return file
+
+
+def _members(blocks: list[Block], rows: np.ndarray) -> Iterator[Block]:
+    """Elements are numbered through the blocks in turn."""
+    for block in blocks:
+        yield elements(block, rows[(rows >= 0) & (rows < len(block.nodes))])
+        rows = rows - len(block.nodes)
+
+
+def _wanted(names: Iterable[str]) -> list[str]:
+    """The variables that describe the mesh. The others must be known not to."""
+    names = list(names)
+    if not any(name.startswith("coord") for name in names):
+        return []
+    if any(re.fullmatch("[ne]_comm_[ne]?ids", name) for name in names):
+        raise ValueError("it is one piece of a decomposed mesh. Join the pieces with SEACAS's epu")
+    for name in names:
+        if not (_WANTED.fullmatch(name) or _OTHERS.fullmatch(name)):
+            raise omissions.unread("variable", name)
+    return list(filter(_WANTED.fullmatch, names))
 
 
 def _classic(content: bytes) -> tuple[Variables, dict[str, bytes]]:
@@ -80,16 +113,17 @@ def _classic(content: bytes) -> tuple[Variables, dict[str, bytes]]:
         raise ValueError("it is netCDF of the kind CDF-5. Convert it with `nccopy -k nc4`")
     try:
         with netcdf_file(BytesIO(content), mmap=False) as file:
-            found = {name: v for name, v in file.variables.items() if _WANTED.fullmatch(name)}
-            kinds = {name: getattr(v, "elem_type", b"") for name, v in found.items()}
-            return {name: variable.data for name, variable in found.items()}, kinds
+            variables = dict(file.variables)
     except Exception as error:  # SciPy does not check the header, and fails in many ways.
         raise ValueError(f"it is truncated or damaged ({quoted(str(error))})") from None
+    found = {name: variables[name] for name in _wanted(variables)}
+    kinds = {name: getattr(variable, "elem_type", b"") for name, variable in found.items()}
+    return {name: variable.data for name, variable in found.items()}, kinds
 
 
 def _netcdf4(path: Path) -> tuple[Variables, dict[str, bytes]]:
     with hdf5.opened(path) as file:
-        found = {name: file[name] for name in file if _WANTED.fullmatch(name)}
+        found = {name: file[name] for name in _wanted(file)}
         require_bytes(sum(dataset.nbytes for dataset in found.values()), "its mesh")
         kinds = {name: dataset.attrs.get("elem_type", b"") for name, dataset in found.items()}
         return {name: hdf5.values(dataset) for name, dataset in found.items()}, kinds
@@ -124,7 +158,7 @@ def _block(kind: bytes, variables: Variables, index: int) -> Block:
         raise shapes.unsupported(f"elements of the type {quoted(_type(kind))}")
     if shape is shapes.QUADRILATERAL and nodes.shape[1] < 4:  # A shell in the plane is a line.
         shape = shapes.LINE
-    element = shapes.vtk_element(shape, nodes.shape[1], _SECOND_ORDER.get(shape, ""))
+    element = shapes.vtk_element(shape, nodes.shape[1], shapes.UPRIGHTS_SECOND.get(shape, ""))
     if element.order > 2:
         raise shapes.unsupported(f"elements of the type {quoted(_type(kind))}")
     return uniform_block(element, nodes)

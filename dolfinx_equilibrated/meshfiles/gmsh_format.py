@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_equilibrated.core.names import listed
 from dolfinx_equilibrated.geometry.tags import UNTAGGED
-from dolfinx_equilibrated.meshfiles import shapes
+from dolfinx_equilibrated.meshfiles import omissions, shapes
 from dolfinx_equilibrated.meshfiles.arrays import (
     Block,
     FileMesh,
@@ -21,6 +22,7 @@ from dolfinx_equilibrated.meshfiles.arrays import (
     uniform_block,
 )
 from dolfinx_equilibrated.meshfiles.gmsh_sections import Format, Numbers, sections
+from dolfinx_equilibrated.meshfiles.labels import Labels
 from dolfinx_equilibrated.meshfiles.rows import like_records
 from dolfinx_equilibrated.meshfiles.shapes import Element
 
@@ -48,7 +50,11 @@ _TYPES = {code: (shape, 2, False) for code, shape in _SERENDIPITY.items()} | {
     for shape, codes in _COMPLETE.items()
     for order, code in enumerate(codes, 1)
 }
-_NAME = re.compile(rb'\s*([0-3])\s+(-?\d{1,18})\s+"(.*)"\s*')
+_NAME = re.compile(rb'\s*([0-3])\s+(-?\d{1,18})\s+"(.*)"[^"]*')
+_USED = ("MeshFormat", "PhysicalNames", "Entities", "Nodes", "Elements", "Periodic")
+_OTHERS = re.compile(
+    r"Comments?|(Node|Element|ElementNode)Data|InterpolationScheme|Parametrizations"
+)
 
 #: The dimension and number of a group, or of a part of the model.
 Key = tuple[int, int]
@@ -69,8 +75,8 @@ def parse_gmsh(content: bytes) -> FileMesh:
     nodes, elements = (Numbers(name, bodies[name], form) for name in ("Nodes", "Elements"))
     point_dims = left_out = None
     if form.version == "4.1":
-        listed = bodies.get("Entities")
-        entities = _entities(Numbers("Entities", listed, form)) if listed else {}
+        model = bodies.get("Entities")
+        entities = _entities(Numbers("Entities", model, form)) if model else {}
         labels, points, point_dims = _nodes_41(nodes)
         blocks, meshed = _elements_41(elements, entities)
         left_out = _left_out(entities, meshed) if entities else None
@@ -83,11 +89,10 @@ def parse_gmsh(content: bytes) -> FileMesh:
     if names and all(np.all(block.tags == UNTAGGED) for block in blocks):
         logger.warning("No element is in a named group. Format 2.2 drops groups with SaveAll.")
     if bodies.get("Periodic", b"").strip(b"0\0 \t\r\n"):
-        logger.warning(
-            "The mesh file pairs periodic boundaries ($Periodic), which is ignored. They are "
-            "ordinary boundaries here, and nothing makes the solution periodic."
-        )
-    return FileMesh(points, _index_nodes(blocks, labels.ravel()), names, point_dims, left_out)
+        omissions.warn_of_periodic_pairs("$Periodic")
+    known = Labels(labels.ravel(), points)
+    blocks = [block._replace(nodes=known.find(block.nodes)) for block in blocks]
+    return FileMesh(points, blocks, names, point_dims, left_out)
 
 
 def _mesh_sections(content: bytes) -> dict[str, bytes]:
@@ -105,6 +110,9 @@ def _mesh_sections(content: bytes) -> dict[str, bytes]:
     for name in ("MeshFormat", "Nodes", "Elements"):
         if name not in bodies:
             raise ValueError(f"it has no ${name}: it is truncated, or was saved before meshing")
+    # The format itself defines any other section as a comment.
+    if unknown := [f"${n}" for n in bodies if n not in _USED and not _OTHERS.fullmatch(n)]:
+        logger.warning("Passing over %s in the mesh file, as gmsh does.", listed(unknown))
     return bodies
 
 
@@ -230,18 +238,3 @@ def _elements_22(numbers: Numbers) -> Iterator[Block]:
         yield Block(element, rows[:, 1 + num_tags :], np.where(tags == 0, UNTAGGED, tags))
     if remaining or len(values):
         raise numbers.damaged()
-
-
-def _index_nodes(blocks: list[Block], labels: np.ndarray) -> list[Block]:
-    """Replace the labels of nodes, which may have gaps, by their rows; unknown ones by -1."""
-    rows = np.argsort(labels)
-    known = labels[rows]
-    if np.any(known[1:] == known[:-1]):
-        raise ValueError("two of its nodes have the same number: it is damaged")
-    rows, known = np.append(rows, -1), np.append(known, np.iinfo(np.int64).max)
-
-    def index(nodes: np.ndarray) -> np.ndarray:
-        places = np.searchsorted(known, nodes)
-        return np.where(known[places] == nodes, rows[places], -1)
-
-    return [block._replace(nodes=index(block.nodes)) for block in blocks]

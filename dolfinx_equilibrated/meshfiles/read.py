@@ -46,8 +46,8 @@ def read_mesh(
     other shapes are split, and what looks like a slip in the model is logged as a warning.
 
     Args:
-        path: A gmsh, XDMF or Exodus file. With the extra `formats`, also Salome MED, Abaqus, VTK,
-            Medit and others.
+        path: A file of gmsh, XDMF, Exodus, Salome, Abaqus, Nastran, Netgen, Medit, SU2 or legacy
+            DOLFIN. With the extra `formats`, also one of VTK.
         comm: The ranks to distribute the mesh over. All of them must call this.
         flatten: Replace curved cells by straight ones through the same vertices, which changes
             the domain.

@@ -83,6 +83,11 @@ PYRAMID = _shape(
 SIMPLICES = (POINT, LINE, TRIANGLE, TETRAHEDRON)
 #: The shape of a side with this number of vertices.
 SIDES = {2: LINE, 3: TRIANGLE, 4: QUADRILATERAL}
+#: The shapes of VTK's types of cell of first order, whose numbers SU2 shares.
+VTK_LINEAR = {
+    **{1: POINT, 3: LINE, 5: TRIANGLE, 9: QUADRILATERAL},
+    **{10: TETRAHEDRON, 12: HEXAHEDRON, 13: PRISM, 14: PYRAMID},
+}
 
 # The vertices whose mean each further node of VTK's second-order elements is.
 _VTK_NODES = {
@@ -93,6 +98,11 @@ _VTK_NODES = {
     HEXAHEDRON: "01 12 23 30 45 56 67 74 04 15 26 37 0347 1256 0145 2367 0123 4567 01234567",
     PRISM: "01 12 20 34 45 53 03 14 25 0134 1245 0235",
     PYRAMID: "01 12 23 30 04 14 24 34 0123",
+}
+#: The same for Exodus and Nastran, which differ by listing the upright edges before the top ones.
+UPRIGHTS_SECOND = {
+    HEXAHEDRON: "01 12 23 30 04 15 26 37 45 56 67 74 01234567 0123 4567 0347 1256 0145 2367",
+    PRISM: "01 12 20 03 14 25 34 45 53 0134 1245 0235",
 }
 
 
@@ -210,7 +220,9 @@ def vtk_element(shape: Shape, num_nodes: int, second_order: str = "") -> Element
         for order in range(3, MAX_ORDER + 1):
             nodes = basix_element(shape, order).nodes
             if len(nodes) == num_nodes:
-                return Element(shape, order, nodes[perm_vtk(CellType[shape.name], num_nodes)])
+                # It gives the place in VTK's order of each of DOLFINx's nodes.
+                places = perm_vtk(CellType[shape.name], num_nodes)
+                return Element(shape, order, nodes[np.argsort(places)])
     raise unsupported(f"{shape.plural} with {num_nodes} nodes")
 
 

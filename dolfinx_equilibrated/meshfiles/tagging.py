@@ -62,6 +62,22 @@ def tag_entities(
     return Tagged(entities[first], tags, [Group(dim, *entry) for entry in parts.items()])
 
 
+def warn_of_strays(
+    file: FileMesh, facets: np.ndarray, tagged: np.ndarray, cells: np.ndarray
+) -> None:
+    """Warn of shells or bars in no group that are no sides of cells, such as a fin."""
+    facets = np.sort(facets, axis=1)
+    facets = facets[~_in_mesh(facets, cells)]
+    facets = facets[~_in_mesh(facets, tagged)] if len(facets) else facets
+    if len(facets):
+        logger.warning(
+            "Leaving out %d %s that belong to no cell, such as one near %s. Only cells conduct.",
+            len(facets),
+            "lines" if facets.shape[1] == 2 else "triangles of shells",
+            coordinates(file.points[facets[0]].mean(axis=0)),
+        )
+
+
 def _require_32_bits(tags: np.ndarray) -> None:
     if np.any(tags != tags.astype(np.int32)):
         raise ValueError("it has a tag that does not fit in 32 bits. Renumber its groups")

@@ -10,13 +10,12 @@ import re
 from collections.abc import Iterator
 from math import prod
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element as Xml
 
 import numpy as np
 
-from dolfinx_equilibrated.core.names import quoted
-from dolfinx_equilibrated.meshfiles import hdf5, shapes
+from dolfinx_equilibrated.core.names import listed, quoted
+from dolfinx_equilibrated.meshfiles import hdf5, omissions, shapes
 from dolfinx_equilibrated.meshfiles.arrays import (
     Block,
     FileMesh,
@@ -27,6 +26,7 @@ from dolfinx_equilibrated.meshfiles.arrays import (
 from dolfinx_equilibrated.meshfiles.attributes import TagSet, combined, with_tags
 from dolfinx_equilibrated.meshfiles.rows import is_whole, like_records
 from dolfinx_equilibrated.meshfiles.shapes import Element
+from dolfinx_equilibrated.meshfiles.xml_trees import require_children, xml_root
 
 logger = logging.getLogger(__name__)
 
@@ -46,7 +46,6 @@ _CODES = {
     **{9: "hex", 34: "edge_3", 35: "quad_9", 36: "tri_6", 37: "quad_8", 38: "tet_10"},
     **{39: "pyramid_13", 40: "wedge_15", 41: "wedge_18", 48: "hex_20", 50: "hex_27"},
 }
-_DECLARATION = re.compile(rb"<\?xml[^>]*>")
 
 
 def parse_xdmf(content: bytes, folder: Path, points: np.ndarray | None = None) -> FileMesh:
@@ -54,7 +53,10 @@ def parse_xdmf(content: bytes, folder: Path, points: np.ndarray | None = None) -
 
     A file of tags alone may leave out the nodes, which are then `points`.
     """
-    grids = _grids(_root(content))
+    root = xml_root(content)
+    _account_for(root)
+    _follow_references(root)
+    grids = _grids(root)
     geometries = [
         geometry
         for grid in grids
@@ -74,16 +76,36 @@ def parse_xdmf(content: bytes, folder: Path, points: np.ndarray | None = None) -
     return FileMesh(points, *combined(sets))
 
 
-def _root(content: bytes) -> Xml:
-    content = content.lstrip()
-    try:
-        try:
-            return ElementTree.fromstring(content)
-        except (ElementTree.ParseError, ValueError):
-            # An editor that changes the encoding leaves the old one in the declaration.
-            return ElementTree.fromstring(_DECLARATION.sub(b"", content, count=1))
-    except (ElementTree.ParseError, LookupError) as error:
-        raise ValueError(f"its XML is truncated or damaged ({error})") from None
+def _account_for(root: Xml) -> None:
+    """Refuse what might hold more of the mesh, or arrange it in another way."""
+    if root.tag != "Xdmf":
+        raise ValueError(f"it is XML of the kind {quoted(root.tag)}, which is no format of meshes")
+    require_children(root, "Domain", "Information")
+    shared = ("Grid", "Topology", "Geometry", "Attribute", "DataItem", "Information", "include")
+    for parent in (*root.iter("Domain"), *root.iter("Grid")):
+        require_children(parent, *shared, "Time", "Set")
+        if parent.get("GridType", "").lower() == "subset":
+            raise omissions.unread("type of grid", "Subset")
+        # Within the file, an inclusion only repeats something.
+        for child in parent.findall("{*}include[@href]"):
+            if "Geometry" not in child.get("xpointer", ""):
+                raise omissions.unread("inclusion of", child.attrib["href"])
+    if root.find(".//Topology[@Order]") is not None:
+        raise omissions.unread("attribute", "Order")
+    if sets := [own.get("Name", "") for own in root.iter("Set")]:
+        logger.warning("Leaving out the sets %s. Save groups as attributes.", listed(sets))
+
+
+def _follow_references(root: Xml) -> None:
+    """Fill in each data item that gives the path of another, as PETSc writes them."""
+    for item in root.findall(".//DataItem[@Reference]"):
+        path = item.attrib["Reference"]
+        path = (item.text or "").strip() if path == "XML" else path
+        if re.fullmatch(r"""/Xdmf(/\w+(\[@\w+=("[^"]*"|'[^']*')\]|\[[1-9]\d*\])?)+""", path):
+            other = root.find(path.replace("/Xdmf", ".", 1))
+            if other is not None and not len(other):
+                item.attrib = dict(other.attrib)
+                item.text = other.text
 
 
 def _grids(root: Xml) -> list[Xml]:
@@ -99,8 +121,19 @@ def _grids(root: Xml) -> list[Xml]:
         return plain
     sizes = {item.get("Dimensions") for step in series[0] for item in step.findall("Topology/*")}
     if len(sizes) > 1:
-        logger.warning("The file's mesh changes in time. That of the first time step is read.")
-    return [series[0][0], *plain]
+        omissions.warn_of_later_meshes()
+    return [
+        *(steps[0] for steps in series if steps is series[0] or _differ(steps[0], series[0][0])),
+        *plain,
+    ]
+
+
+def _differ(grid: Xml, other: Xml) -> bool:
+    """Whether two grids have other numbers of elements. DOLFIN repeats a mesh for each field."""
+    sizes = [
+        [item.get("Dimensions") for item in own.findall("Topology/*")] for own in (grid, other)
+    ]
+    return sizes[0] != sizes[1]
 
 
 def _has(grid: Xml, part: str) -> bool:
