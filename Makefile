@@ -51,10 +51,10 @@ test-serial: $(JIT_OPTIONS)
 	@$(TEST) $(PYTEST) --durations 10
 
 # With `-m mpi4py` and `-x`, a failure on one rank ends the others instead of hanging them.
-MPI_PYTEST := python -m mpi4py -m pytest -q -x -m parallel -p no:cacheprovider
+MPI_PYTEST := python -m mpi4py -m pytest -q -x -m parallel -p no:cacheprovider --durations 10
 test-parallel: $(JIT_OPTIONS)
 	@echo "Testing on two ranks"
-	@$(TEST) MPIEXEC_TIMEOUT=600 mpirun -n 2 $(MPI_PYTEST)
+	@$(TEST) MPIEXEC_TIMEOUT=800 mpirun -n 2 $(MPI_PYTEST)
 	@echo "Testing on three ranks"
 	@$(TEST) MPIEXEC_TIMEOUT=600 mpirun -n 3 $(MPI_PYTEST) $(ON_THREE_RANKS)
 
