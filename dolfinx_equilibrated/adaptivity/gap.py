@@ -27,6 +27,7 @@ from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.methods import Lagrange, Method, polynomials
 from dolfinx_equilibrated.methods.method import MAX_DEGREE
 from dolfinx_equilibrated.problem import Problem
+from dolfinx_equilibrated.problem.problem import as_ordinary
 
 logger = logging.getLogger(__name__)
 
@@ -64,9 +65,12 @@ def error_bounds(
     check_positive("gap", gap)
     if gap is not None and not sharp:
         raise ValueError("A gap needs the lower bound, which sharp=False omits. Drop one of them.")
+    problem, uh = as_ordinary(problem, uh, is_for_bounds=True)
     if stand_in := StandIn.of(problem, uh, method):
         return _on_split_mesh(stand_in, sharp, gap)
     approximation = approximation_in(problem, uh, method)
+    if gap is not None and (approximation.load.transport or not approximation.operator.is_linear):
+        raise ValueError("A gap is not supported for a nonlinear problem or a velocity. Drop it.")
     bounds = bounds_of(approximation, sharp=sharp)
     if gap is None or bounds.upper <= (1 + gap) * bounds.lower:
         return bounds

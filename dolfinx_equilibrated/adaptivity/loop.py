@@ -120,6 +120,8 @@ def adapt(
         check_positive(name, value, Integral)
     if max_dofs is None and max_steps is None:
         max_dofs = DEFAULT_MAX_DOFS
+    if problem.sources and quantities is None:
+        raise ValueError("With point sources the energy is infinite. Give adapt some quantities.")
     warn_of_interpolants(sampler_of(problem))
     if companion := companion_of(problem):
         problem, method = companion.problem, with_options(method, companion.carry)
@@ -152,7 +154,7 @@ def steps(
     """The loop itself, for any target and strategy. Collective."""
     guess, kept = None, WeakSet[Problem]()
     for index in count():
-        discrete, load = discretise(problem, method)
+        discrete, load = discretise(problem, method, guess)
         size = num_dofs(discrete.operator.geometry, method)
         uh = discrete.solve(load, guess, petsc_options)
         appraisal = appraise(Approximation.of(discrete, load, uh, petsc_options))

@@ -10,14 +10,15 @@ from dolfinx_equilibrated.adaptivity.transfer import Transfer
 from dolfinx_equilibrated.estimation.estimate import Appraisal
 from dolfinx_equilibrated.methods.polynomials import owned_values
 from dolfinx_equilibrated.quantities import Quantity
-from dolfinx_equilibrated.quantities.bounding import Bracket, check_quantity
-from dolfinx_equilibrated.quantities.compound import enclose
+from dolfinx_equilibrated.quantities.bounding import Bracket, check_quantity, may_skip_sharpening
+from dolfinx_equilibrated.quantities.compound import Workbench
 from dolfinx_equilibrated.quantities.interval import Interval
 
 # An interval that holds zero meets no relative tolerance. It is given up when its half-width is
 # this share of the quantity's scale, on a mesh with at least so many unknowns.
 _NEGLIGIBLE = {0: 1e-12, 5_000: 1e-6, 50_000: 1e-3}
 _NEAR_ROUND_OFF = 2.0
+_USUAL_RTOL = 1e-3
 _MOST_WEIGHT = 100.0  # An excess beyond it is more than one step can remove.
 
 
@@ -36,6 +37,19 @@ class Tolerance(NamedTuple):
         return max(self.relative * abs(interval.value), self.absolute)
 
 
+def tolerances_of(
+    quantities: Mapping[str, Quantity], rtol: float | None, atol: float | None
+) -> dict[str, Tolerance]:
+    """Each quantity's own tolerance, or else the common one, for those that have any."""
+    _check(quantities)
+    tolerances = {}
+    for name, quantity in quantities.items():
+        own = quantity.rtol, quantity.atol
+        if any(given := own if any(own) else (rtol, atol)):
+            tolerances[name] = Tolerance(given[0] or 0.0, given[1] or 0.0)
+    return tolerances
+
+
 class QuantityTarget:
     """Bounds the quantities on each mesh, and refines for those that miss their tolerances.
 
@@ -46,12 +60,8 @@ class QuantityTarget:
     def __init__(
         self, quantities: Mapping[str, Quantity], rtol: float | None, atol: float | None
     ) -> None:
-        _check(quantities)
-        self._quantities, self._tolerances = dict(quantities), {}
-        for name, quantity in quantities.items():
-            own = quantity.rtol, quantity.atol
-            if any(given := own if any(own) else (rtol, atol)):
-                self._tolerances[name] = Tolerance(given[0] or 0.0, given[1] or 0.0)
+        self._tolerances = tolerances_of(quantities, rtol, atol)
+        self._quantities = dict(quantities)
         self.has_tolerance = bool(self._tolerances)
         self._widths: dict[str, float] = {}
         self._level = 1.0
@@ -61,7 +71,7 @@ class QuantityTarget:
 
     def assess(self, appraisal: Appraisal, num_dofs: int) -> Assessment:
         """Compare the intervals with the tolerances. Collective."""
-        enclosures = enclose(appraisal.approximation, self._quantities)
+        enclosures = self._brackets(appraisal)
         intervals = {name: enclosure.interval for name, enclosure in enclosures.items()}
         widths = {name: _half_width(interval) for name, interval in intervals.items()}
         if not self.has_tolerance:
@@ -86,6 +96,19 @@ class QuantityTarget:
         weights = {name: min(value, _MOST_WEIGHT) for name, value in to_go.items()}
         squares = self._squares(intervals, weights)
         return Assessment(squares, excess, 1 / max(to_go.values()), intervals=intervals)
+
+    def _brackets(self, appraisal: Appraisal) -> dict[str, Bracket]:
+        """A user's first mesh may be far finer than the tolerances need."""
+        tolerances = self._tolerances.items()
+        rtol = min((each.relative or _USUAL_RTOL for _, each in tolerances), default=0.0)
+        if not self._widths and may_skip_sharpening(appraisal.estimate, rtol):
+            found = Workbench(appraisal.approximation, is_sharp=False).brackets(self._quantities)
+            intervals = {name: bracket.interval for name, bracket in found.items()}
+            if all(
+                _half_width(intervals[n]) <= each.allowed(intervals[n]) for n, each in tolerances
+            ):
+                return found
+        return Workbench(appraisal.approximation).brackets(self._quantities)
 
     def conclude(self, appraisal: Appraisal, last: Assessment) -> Assessment:
         """The assessment that a run ends with."""

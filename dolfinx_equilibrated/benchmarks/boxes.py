@@ -1,6 +1,7 @@
 """Meshes of bodies that are made of boxes, as the standards state them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -30,7 +31,7 @@ def mesh_of_boxes(
     faces: Regions,
     longest: float,
     unit: float = 1.0,
-) -> tuple[Mesh, Mapping[str, MeshTags]]:
+) -> tuple[Mesh, Mapping[str, Any]]:
     """A graded grid of the materials' boxes, and its tags as arguments for a `Problem`.
 
     Args:

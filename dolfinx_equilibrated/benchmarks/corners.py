@@ -84,6 +84,7 @@ def fichera(comm: MPI.Comm = MPI.COMM_WORLD) -> Benchmark:
     slope = legendre.deriv()
 
     def solution(x: np.ndarray) -> np.ndarray:
+        x = np.asarray(x, dtype=float)  # It has no enclosure at the vertex, so let it be sampled.
         r = radius(x)
         return r**exponent * legendre(np.log(1 - axis @ x / np.where(r > 0, r, 1)))
 

@@ -8,8 +8,16 @@ from dolfinx_equilibrated.certify.certificate import Certificate
 from dolfinx_equilibrated.certify.conformity import continuous
 from dolfinx_equilibrated.certify.flux import CheckedFlux
 from dolfinx_equilibrated.certify.lifting import lift
-from dolfinx_equilibrated.certify.misfit import Misfit, difference, energy_range, norm, round_off
-from dolfinx_equilibrated.certify.pair import add_dirichlet_gap, continuity
+from dolfinx_equilibrated.certify.misfit import (
+    Misfit,
+    difference,
+    energy_range,
+    joined,
+    norm,
+    round_off,
+)
+from dolfinx_equilibrated.certify.pair import Pair, add_dirichlet_gap, continuity
+from dolfinx_equilibrated.certify.radiation import Departure
 from dolfinx_equilibrated.certify.tally import Tally
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial
@@ -17,6 +25,7 @@ from dolfinx_equilibrated.problem.load import Load, load_of, plus_constant
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.recovery import fields
 
+_BELOW = 4.0  # The data, the map and the test function each add round-off to a residual.
 _SUMS = 1e-13  # The relative round-off of the norms themselves.
 
 
@@ -58,19 +67,47 @@ def energy_certificate(
         lower = np.hypot(_continuous_part(operator, load, w, test_function), max(broken, default=0))
 
     names = {operator.A: "flux", operator.reaction: "reaction", operator.robin: "robin"}
-    parts = {names[term]: row for term, row in zip(operator.terms, checked.distances, strict=True)}
+    parts = {
+        names.get(term, "contact"): row
+        for term, row in zip(operator.terms, checked.distances, strict=True)
+    }
     parts |= {name: np.linalg.norm(rows, axis=0) for name, rows in checked.remainders.items()}
     parts["algebraic"] += noise
     parts["source"] += checked.misplaced
     parts |= {"nonconformity": distances, "dirichlet": lifting.norms}
     return Certificate(
-        max(float(lower) - norm(operator, noise), 0.0),
+        max(float(lower) - _BELOW * norm(operator, noise), 0.0),
         norm(operator, shares),
         max(checked.evidence, lifting.evidence, continuity(load, w)),
         shares**2,
         checked.allowances + lifting.allowances,
         norm(operator, noise),
         parts,
+    )
+
+
+def upper_certificate(pair: Pair, w: Polynomial) -> Certificate:
+    """Bound the error of w from above, in the norm that leaves out radiation and convection."""
+    operator = pair.flux.operator
+    evidence = pair.evidence
+    if operator.radiation:
+        departure = Departure(pair)
+        errors = departure.errors
+        evidence = max(evidence, departure.evidence)
+    else:
+        errors = joined(operator, pair.flux.sizes(pair.flux.distances), pair.remainders[1])
+    if operator.convection:
+        errors = errors / operator.convection.coercivity
+    distances = energy_range(operator, difference(pair.s, w))[1] + pair.round_off
+    shares = joined(operator, errors, distances)
+    return Certificate(
+        0.0,
+        norm(operator, shares),
+        evidence,
+        shares**2,
+        pair.flux.allowances,
+        norm(operator, pair.round_off),
+        {"flux": errors, "distance": distances},
     )
 
 
@@ -99,6 +136,9 @@ def _broken_part(load: Load, s: Polynomial, gap: Polynomial, distance: float, z:
         work.add_tested(
             term.support, term.weighted(level, operator.degree + 1), -term.support.restrict(gap)
         )
+    if contact := operator.contact:
+        jump = contact.jump(gap)
+        work.add(-checked.misfit.outflows(contact.support.facets)[: len(jump)] * jump / 2)
     remainder = norm(operator, checked.sizes())
     size = norm(operator, checked.distances) + remainder
     is_valid = size > 0 and checked.evidence <= operator.evidence

@@ -9,13 +9,14 @@ from dolfinx_equilibrated.certify.misfit import Misfit, difference, joined, norm
 from dolfinx_equilibrated.certify.oscillation import mean_norms, oscillation_bound
 from dolfinx_equilibrated.certify.settling import Settlement, is_settled, settle
 from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.core.aliases import Polynomial
+from dolfinx_equilibrated.core.aliases import Polynomial, VectorField
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry.facets import Facets
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem.enclosure import Enclosure
 from dolfinx_equilibrated.problem.evidence import Evidence
 from dolfinx_equilibrated.problem.load import Load
+from dolfinx_equilibrated.recovery import raviart_thomas
 
 
 class CheckedFlux:
@@ -42,6 +43,9 @@ class CheckedFlux:
         self.allowances = np.zeros(len(operator.cells))
         if operator.varies:
             widened = np.sqrt(squares + self.misfit.quadrature_errors(self.misfit))
+            widened[0] = np.fmin(
+                widened[0], operator.A.misfit_bound(self.distances[0], candidate.w)
+            )
             self.allowances += np.sum(widened - self.distances, axis=0)
             self.distances = widened
 
@@ -117,6 +121,13 @@ class CheckedFlux:
         moments = self.misfit.outflows(facets)
         moments[0] += facets.pick(self._flows) * simplex.constant(self.operator.dim - 1)
         return moments
+
+    def balanced_field(self) -> VectorField:
+        """σ, with those flows."""
+        dim = self.operator.dim
+        lowest = raviart_thomas.space(dim, 1).field * simplex.constant(dim - 1)
+        table = simplex.resize(dim, 1, self.operator.degree + 1) @ lowest
+        return self.misfit.flux() + table @ self._flows
 
     def sizes(self, *norms: np.ndarray) -> np.ndarray:
         """A norm on each cell. In all, they bound the remainders together with some other norms."""

@@ -39,6 +39,9 @@ def lift(operator: Operator, u_D: DirichletValues, degree: int) -> Lifting:
     trace = u_D.at_nodes(degree)
     gap[: len(trace)] -= trace
     norms = _of_polynomial(operator, gap, high)
+    if operator.contact and operator.dim == 3:
+        cause = "a body in 3D has a contact, and Dirichlet values that are no low polynomial"
+        return Lifting(norms, nothing, Evidence.estimated(cause))
     if u_D.degree <= high:
         return Lifting(norms, nothing, PROVED)
 

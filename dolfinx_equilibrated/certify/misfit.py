@@ -20,8 +20,9 @@ class Misfit:
 
     The flux consists of σ, and for each exchange term of a level p: the reaction takes c p from
     the cells, and the Robin term α p from the boundary. For the exact solution σ = -A grad u and
-    p = u. The misfit is (-A⁻¹σ - grad w, p - w), measured with the weights A, c and α. Its
-    polynomials have one degree more than the method's.
+    p = u. The misfit is (-A⁻¹σ - grad w, p - w), measured with the weights A, c and α. On a
+    contact it is σ·n / h - [w], with the weight h. Its polynomials have one degree more than the
+    method's.
 
     Attributes:
         w: The function.
@@ -40,6 +41,10 @@ class Misfit:
         rows = [self.operator.A.field_energy(identity, self.field, FLUX, self.w)]
         for term, level in self.levels.items():
             rows.append(term.support.to_cells(term.weighted_products(level, level)))
+        if contact := self.operator.contact:
+            drop = self.outflows(contact.support.facets) / contact.conductance
+            drop = difference(drop, contact.jump(self.w))
+            rows.append(contact.weighted(drop, drop))
         return np.array(rows)
 
     def quadrature_errors(self, other: "Misfit") -> np.ndarray:
@@ -50,6 +55,7 @@ class Misfit:
             flux = self.flux()
             rows[0] += A.flux_error(flux, flux if other is self else other.flux())
         rows += [term.weighted_error(p, other.levels[term]) for term, p in self.levels.items()]
+        rows += [np.zeros(len(rows[0]))] * bool(self.operator.contact)
         return np.array(rows)
 
     def flux(self) -> VectorField:
@@ -101,6 +107,8 @@ def energy_range(operator: Operator, u: Polynomial) -> tuple[np.ndarray, np.ndar
 def round_off(operator: Operator, u: Polynomial) -> np.ndarray:
     """On each cell, the energy norm of an error in the last digits of a function's values."""
     squares = operator.conductance * np.einsum("in,in->n", u, u)
+    if contact := operator.contact:
+        squares += contact.support.to_cells(contact.conductance) * np.einsum("in,in->n", u, u)
     return 4 * np.finfo(float).eps * (operator.degree + 1) ** 2 * np.sqrt(squares)
 
 

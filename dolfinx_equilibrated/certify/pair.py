@@ -11,7 +11,7 @@ from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial
 from dolfinx_equilibrated.geometry.places import coordinates
 from dolfinx_equilibrated.problem.evidence import PROVED, Evidence
-from dolfinx_equilibrated.problem.load import Load
+from dolfinx_equilibrated.problem.load import Load, with_transport_of
 
 
 class Pair:
@@ -19,6 +19,7 @@ class Pair:
 
     Attributes:
         s: The function, less the load's offset.
+        balanced: The load that the flux balances, which holds any convection of s.
         norms: Its energy norm on each cell.
         flux: The flux beside it.
         distances: A bound on the misfit's norm on each cell.
@@ -34,7 +35,8 @@ class Pair:
         self.s = continuous(operator, candidate.w, load.u_D.at_nodes(operator.degree + 1))
         self.norms = np.sqrt(operator.energy(self.s))
         given = Misfit(operator, finite(candidate.w), candidate.field, candidate.levels)
-        self.flux = CheckedFlux(load, given.to(self.s))
+        self.balanced = with_transport_of(operator, load, self.s)
+        self.flux = CheckedFlux(self.balanced, given.to(self.s))
         lifting = lift(operator, load.u_D, operator.degree + 1)
         self.distances = np.linalg.norm(self.flux.distances, axis=0)
         self.remainders = [self.flux.sizes(), lifting.norms]
@@ -42,6 +44,9 @@ class Pair:
         jump = continuity(load, self.s)
         self.has_finite_energy = jump == PROVED and not operator.A.zero
         self.evidence = max(self.flux.evidence, lifting.evidence, jump)
+        if load.transport and load.u_D.degree > operator.degree + 1:
+            cause = "the problem has a velocity, and Dirichlet values that are no polynomial"
+            self.evidence = max(self.evidence, Evidence.estimated(f"{cause} of a low degree"))
 
 
 def continuity(load: Load, s: Polynomial) -> Evidence:

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_equilibrated.certify.certificate import Certificate
 from dolfinx_equilibrated.certify.misfit import norm
 from dolfinx_equilibrated.certify.pair import Pair, add_dirichlet_gap
+from dolfinx_equilibrated.certify.radiation import Departure
 from dolfinx_equilibrated.certify.tally import Tally
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.problem.evidence import Evidence
@@ -25,6 +26,7 @@ def quantity_certificate(
     pairs: tuple[Pair, Pair] | None,
     excess: np.ndarray | None = None,
     reason: str | None = None,
+    outside: np.ndarray | None = None,
 ) -> Certificate:
     """Bound a functional of the solution.
 
@@ -34,6 +36,7 @@ def quantity_certificate(
         pairs: The fields of the problem and of its dual, unless the dual has no data.
         excess: On each cell, the norm of a further functional that vanishes on polynomials.
         reason: Why the functional is only close to the quantity, if it is.
+        outside: For a flow, the Neumann facets that it passes through.
     """
     evidence = tally.evidence
     widths = np.zeros(len(operator.cells))
@@ -42,6 +45,12 @@ def quantity_certificate(
         _add_centre(operator, tally, *pairs)
         is_bounded = not reason and all(pair.has_finite_energy for pair in pairs)
         widths = _half_width(operator, *pairs, excess) if is_bounded else _local_products(*pairs)
+        if operator.convection:
+            widths *= 2 / operator.convection.coercivity - 1
+        if operator.radiation:
+            departure = Departure(pairs[0])
+            widths += departure.widths(pairs[1], outside, excess) if is_bounded else 0.0
+            evidence = max(evidence, departure.evidence)
     value = tally.value()
     shares = widths + tally.errors
     error, round_off = total(operator.comm, [shares.sum(), tally.round_off]).tolist()
@@ -55,7 +64,7 @@ def quantity_certificate(
 
 def _add_centre(operator: Operator, tally: Tally, primal: Pair, dual: Pair) -> None:
     for one, other in ((primal, dual), (dual, primal)):
-        tally.add_load(one.load, other.s)
+        tally.add_load(one.balanced if one is primal else one.load, other.s)
         add_dirichlet_gap(tally, one.load, one.s, other.flux)
         tally.round_off += float(one.round_off @ (other.norms + other.round_off))
         if one.load.offset:  # The data lost these digits when it was taken off.
@@ -71,7 +80,8 @@ def _add_centre(operator: Operator, tally: Tally, primal: Pair, dual: Pair) -> N
         for sign in (1, -1):
             tally.add(sign * second / first / 8 * d.plus(sign * first / second, d_dual).squares())
         if operator.varies:
-            tally.errors += d.quadrature_errors(d_dual).sum(axis=0) / 2
+            at_most = 2 * primal.flux.distances * dual.flux.distances
+            tally.errors += np.fmin(d.quadrature_errors(d_dual), at_most).sum(axis=0) / 2
 
 
 def _half_width(

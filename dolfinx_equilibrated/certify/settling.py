@@ -33,6 +33,10 @@ class Settlement(NamedTuple):
         lowest = raviart_thomas.space(operator.dim, 1).field * simplex.constant(operator.dim - 1)
         rows = [fields.energy(lowest, self.flows, operator.A.metric, FLUX) / operator.A.least_ratio]
         rows += [term.least_absorption * self.rise**2 for term in operator.exchanges]
+        if contact := operator.contact:
+            moments = contact.support.facets.pick(self.flows) * simplex.constant(operator.dim - 1)
+            drop = moments[None] / contact.conductance
+            rows.append(contact.weighted(drop, drop))
         return np.sqrt(rows)
 
 

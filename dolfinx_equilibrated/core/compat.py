@@ -167,6 +167,11 @@ def is_same_object(first: object, second: object) -> bool:
     return _unwrapped(first) is _unwrapped(second)
 
 
+def is_function(given: object) -> bool:
+    """Return whether this is a Function, or the C++ part of one, as a condition's `g` may be."""
+    return isinstance(given, fem.Function | dolfinx.cpp.fem.Function_float64)
+
+
 def shared_tags(tags: MeshTags) -> Any:
     """Return what `MeshTags.__init__` takes, so that the new object shares these tags' data."""
     return _unwrapped(tags)

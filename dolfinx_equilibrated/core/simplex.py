@@ -83,6 +83,7 @@ def quadrature(dim: int, degree: int, splits: int = 1) -> tuple[np.ndarray, np.n
     return points, np.tile(weights / len(pieces), len(pieces))
 
 
+@cache
 def subdivision(dim: int, splits: int) -> list[np.ndarray]:
     """The barycentric vertices of splits**dim pieces of equal volume."""
     pieces = []

@@ -129,7 +129,7 @@ def _power(a: Discs, b: Discs) -> Bounds:
     if np.all(is_whole & (p >= 0)):
         radii = ((size + a.radii) * (1 + MARGIN)) ** p - size**p
     else:
-        radii = size**p * np.expm1(-np.abs(p) * np.log1p(-a.radii / size))
+        radii = size**p * np.expm1(-np.abs(p) * np.log1p(-a.radii / size * (1 + MARGIN)))
     lower = np.where(is_whole, a.lower, np.maximum(a.lower, 0.0))
     lowest, highest = _hull(lower**p, a.upper**p, np.clip(0.0, lower, a.upper) ** p)
     has_pole = (p < 0) & is_whole & (lower <= 0) & (a.upper >= 0)
@@ -177,12 +177,12 @@ def _exp(a: Discs) -> Bounds:
 
 
 def _log(a: Discs) -> Bounds:
-    return -np.log1p(-a.radii / np.abs(a.centre)), np.log(a.lower), np.log(a.upper)
+    return -np.log1p(-a.radii / np.abs(a.centre) * (1 + MARGIN)), np.log(a.lower), np.log(a.upper)
 
 
 def _atan2(y: Discs, x: Discs) -> Bounds:
     """It is (log(x + iy) - log(x - iy)) / 2i, unless the cut crosses the simplex."""
-    radii = -np.log1p(-(x.radii + y.radii) / np.hypot(x.centre, y.centre))
+    radii = -np.log1p(-(x.radii + y.radii) / np.hypot(x.centre, y.centre) * (1 + MARGIN))
     is_under = _is_below(y, _ZERO)
     is_cut = (x.lower < 0) & ~is_under & ~_is_below(_ZERO, y) & ~_is_zero(y)
     # The sign of a zero decides the side of the cut.

@@ -11,11 +11,12 @@ from dolfinx_equilibrated import methods
 from dolfinx_equilibrated.core.aliases import PetscOptions, Polynomial
 from dolfinx_equilibrated.geometry.joints import has_pinches
 from dolfinx_equilibrated.geometry.places import coordinates
+from dolfinx_equilibrated.geometry.revolution import touches_axis
 from dolfinx_equilibrated.methods import Method, polynomials
 from dolfinx_equilibrated.methods.method import share_a_space
 from dolfinx_equilibrated.methods.scheme import Flux
 from dolfinx_equilibrated.problem import Problem, sampler_of
-from dolfinx_equilibrated.problem.load import Load, plus_constant
+from dolfinx_equilibrated.problem.load import Load, plus_constant, with_transport_of
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.residual import Residual
 from dolfinx_equilibrated.solvers.discrete import DiscreteProblem, discretise
@@ -66,6 +67,8 @@ class Approximation:
             w = np.where(
                 discrete.operator.is_anchored, w, polynomials.coefficients(geometry, uh, degree)
             )
+        if load.singular:
+            w -= polynomials.coefficients(geometry, discrete.singular_part(load), degree)
         return cls(discrete, load, w, options)
 
     @property
@@ -107,6 +110,10 @@ class Approximation:
         w = self._solvable.solve_shifted(load, None, self.options)
         return replace(self, discrete=self._solvable, load=load, w=w)
 
+    def frozen(self) -> "Approximation":
+        """The same function, for the load that holds its own convection term."""
+        return replace(self, load=with_transport_of(self.operator, self.load, self.w))
+
     @cached_property
     def unbounded(self) -> UnboundedError | None:
         """The reason why the energy error has no finite bound, if there is one."""
@@ -120,6 +127,13 @@ class Approximation:
                 f"the Dirichlet values jump at {place}",
                 tags,
                 place,
+            )
+        if touches_axis(self.operator.geometry):
+            cause = str(self.operator.A.evidence.cause)
+            return UnboundedError(
+                f"There is only an estimate, since {cause}. Use estimate or quantity_bounds, or "
+                "adapt with certify=False.",
+                cause,
             )
         if zero := self.operator.A.zero:
             return UnboundedError(

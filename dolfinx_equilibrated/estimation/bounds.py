@@ -9,11 +9,14 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_equilibrated.certify.certificate import Certificate
-from dolfinx_equilibrated.certify.energy import energy_certificate
+from dolfinx_equilibrated.certify.energy import energy_certificate, upper_certificate
 from dolfinx_equilibrated.certify.lifting import lift
 from dolfinx_equilibrated.certify.misfit import energy_range, norm, round_off
+from dolfinx_equilibrated.certify.pair import Pair
 from dolfinx_equilibrated.core.aliases import Basis
-from dolfinx_equilibrated.estimation.approximation import Approximation
+from dolfinx_equilibrated.estimation.approach import Approach
+from dolfinx_equilibrated.estimation.approximation import Approximation, UnboundedError
+from dolfinx_equilibrated.estimation.conductors import Conductors
 from dolfinx_equilibrated.estimation.defect import unsolved_part
 from dolfinx_equilibrated.estimation.lower import testing_fluxes, testing_function
 from dolfinx_equilibrated.estimation.sharpening import in_rounds
@@ -75,11 +78,23 @@ def bounds_of(
     """The bounds from the approximation's own mesh. Its flux may be known already. Collective."""
     if approximation.unbounded:
         raise approximation.unbounded
+    if approximation.load.singular:
+        raise UnboundedError(
+            "With point sources the energy error is infinite. Use quantity_bounds.",
+            "the problem has point sources",
+        )
     if sharp:
         approximation = approximation.for_sharpening()
     operator = approximation.operator
+    given = approximation
     best = found = _in_own_degree(approximation, sharp)
-    while sharp and _is_visible(found) and is_loose_on_thin_cells(approximation, found):
+    while (
+        sharp
+        and operator.is_linear
+        and not operator.convection
+        and _is_visible(found)
+        and is_loose_on_thin_cells(approximation, found)
+    ):
         try:
             approximation = in_higher_degree(approximation)
             found = _in_own_degree(approximation, sharp)
@@ -90,6 +105,8 @@ def bounds_of(
             best = found._replace(lower=max(found.lower, best.lower))
         if not has_gained:
             break
+    if operator.boundary.conductors:
+        best = Conductors.of(given).around(best, given)
     if (warning := _warning(approximation, best)) and operator.comm.rank == 0:
         warn(warning)
     return Bounds(
@@ -123,8 +140,12 @@ def _warning(approximation: Approximation, found: Certificate) -> str | None:
 def _in_own_degree(approximation: Approximation, sharp: bool) -> Certificate:
     """Find good fields, and have them checked."""
     operator = approximation.operator
-    potentials = Potentials(operator, operator.degree + bool(sharp))
+    is_one_sided = bool(operator.radiation or operator.convection)
+    potentials = Potentials(operator, operator.degree + (sharp or is_one_sided))
     fluxes = reacting_fluxes(operator)
+    if is_one_sided:
+        misfit = Approach(approximation, potentials, [*fluxes, curls(operator)]).sharpened()
+        return upper_certificate(Pair(approximation.load, misfit), approximation.w)
     near = Neighbours(approximation, potentials)
     if not sharp:
         if fluxes:

@@ -1,8 +1,9 @@
 """The estimator of Cai, He and Zhang: distances to an equilibrated flux and a gradient."""
 
 import logging
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from operator import attrgetter
 
 import numpy as np
 from dolfinx import fem
@@ -29,12 +30,17 @@ from dolfinx_equilibrated.estimation.stand_in import StandIn
 from dolfinx_equilibrated.methods import Method, polynomials
 from dolfinx_equilibrated.methods.method import share_a_space
 from dolfinx_equilibrated.problem import Problem, sampler_of
+from dolfinx_equilibrated.problem.operator import Operator
+from dolfinx_equilibrated.problem.problem import as_ordinary, is_from_forms
 from dolfinx_equilibrated.recovery import raviart_thomas
 from dolfinx_equilibrated.solvers.discrete import discretise
 
 logger = logging.getLogger(__name__)
 
 _MAX_DEFECT = 0.2
+_PENALTY = 1e10  # α h / λ.
+# PETSc stops at 1e-5 by default, which is up to 1e-4 with Jacobi's preconditioner.
+_ITERATION_RESIDUAL = 3e-4
 _SOLVER_NOISE = 1e-5  # Of the energy norm: the defect is never taken relative to less.
 _ROUND_OFF = 1e-11  # Of `Appraisal.value_norm`.
 
@@ -54,6 +60,9 @@ class Estimate:
         indicators: Each cell's part of `eta`, not squared, as a DG0 function.
         flux_indicators: Likewise for `eta_sigma`.
         gradient_indicators: Likewise for `eta_rho`.
+        algebraic: The energy norm of u_h less the exact discrete solution. Up to a `defect` of 0.2
+            it is a rough measure, and not in `eta`. Above that it comes from a solve, and is in
+            `eta` and `eta_sigma`; `flux`, `gradient` and `net_flux` are then that solution's.
     """
 
     eta: float
@@ -66,14 +75,18 @@ class Estimate:
     flux_indicators: fem.Function
     gradient_indicators: fem.Function
     _fields: RecoveredFields = field(repr=False)
+    algebraic: float = field(default=0.0, kw_only=True)
 
     def __repr__(self) -> str:
-        names = ("eta", "eta_sigma", "eta_rho", "oscillation", "defect")
+        names = ("eta", "eta_sigma", "eta_rho", "oscillation", "defect", "algebraic")
         return f"Estimate({', '.join(f'{name}={getattr(self, name):.4g}' for name in names)})"
 
     @cached_property
     def flux(self) -> fem.Function:
-        """The conservative flux σ ≈ -A grad u, in Raviart-Thomas. Collective on first use."""
+        """The conservative flux σ ≈ -A grad u, in Raviart-Thomas. Collective on first use.
+
+        In an axisymmetric problem it is in a DG space. Around a point source it is smoothed.
+        """
         return self._fields.flux()
 
     @cached_property
@@ -124,7 +137,7 @@ class Appraisal:
             operator.absorption[None],
         )
         imbalance, shifted_energy = first_moments / simplex.constant(operator.dim), energy
-        if operator.exchanges or operator.A.variations:
+        if len(operator.terms) > 1 or operator.A.variations:
             energy = shifted_energy = operator.energy(w).sum()
         if approximation.load.offset:
             u = approximation.u
@@ -158,6 +171,7 @@ class Appraisal:
         self.estimate = Estimate(
             *(eta, eta_sigma, eta_rho, oscillation, defect, energy_norm),
             *(whole, by_flux, by_gradient, RecoveredFields(approximation, correction)),
+            algebraic=self.absolute_defect,
         )
 
     @property
@@ -177,7 +191,7 @@ class Appraisal:
     def check(self) -> None:
         """Refuse a function whose defect spoils the estimate, and warn of what else may."""
         approximation, result = self.approximation, self.estimate
-        if not result.defect <= _MAX_DEFECT:
+        if not result.defect <= _MAX_DEFECT and not _is_penalised(approximation.operator):
             raise EquilibrationError(
                 f"uh does not solve this problem by {approximation.discrete.method}: its "
                 f"equilibration defect is {result.defect:.2g} of the estimate, and at most "
@@ -200,10 +214,32 @@ class Appraisal:
             )
 
 
+def _is_penalised(operator: Operator) -> bool:
+    """Whether an α is so large that its round-off is a defect, and if so say that. Collective."""
+    robin = operator.robin
+    conductance = operator.A.conductance_through(operator.neumann.facets)
+    found = total(operator.comm, np.any(robin.mean * robin.support.scale > _PENALTY * conductance))
+    if found and operator.comm.rank == 0:
+        logger.warning(
+            "A Robin coefficient is so large that it fixes u, and its round-off widens the bounds. "
+            "Give that boundary a Dirichlet condition instead."
+        )
+    return bool(found)
+
+
 def appraise(approximation: Approximation) -> Appraisal:
-    """The appraisal of a discrete solution, unless its defect would spoil it. Collective."""
-    appraisal = Appraisal(approximation)
-    appraisal.check()
+    """The appraisal of the package's own discrete solution, or of any with convection. Collective.
+
+    A stabilised solution does not solve the symmetric problem that holds its convection as a
+    source. So it is measured by way of that problem's solution.
+    """
+    appraisal = Appraisal(approximation.frozen() if approximation.load.transport else approximation)
+    if approximation.load.transport:
+        solved = Appraisal(approximation.solution(appraisal.approximation.load))
+        appraisal.estimate = _by_way_of(solved, appraisal)
+        appraisal.approximation = approximation
+    else:
+        appraisal.check()
     return appraisal
 
 
@@ -217,14 +253,30 @@ def estimate(problem: Problem, uh: fem.Function, method: Method | None = None) -
             a DG space is `SIPG` with the default penalty.
 
     Raises:
-        EquilibrationError: If `uh` is too far from solving that discrete problem.
+        EquilibrationError: If `uh` is further from solving that discrete problem than an iterative
+            solver leaves it, unless the problem was read from forms.
     """
+    problem, uh = as_ordinary(problem, uh)
+    return _estimate(problem, uh, method, is_trusted=is_from_forms(problem))
+
+
+def _estimate(
+    problem: Problem, uh: fem.Function, method: Method | None, *, is_trusted: bool
+) -> Estimate:
     if stand_in := StandIn.of(problem, uh, method):
-        return stand_in.estimate(estimate)
+        return stand_in.estimate(partial(_estimate, is_trusted=is_trusted))
     geometry = sampler_of(problem).geometry
     polynomials.check_solution(geometry, uh)
     method = _method_for(uh, method, geometry.dim)
-    appraisal = appraise(Approximation.of(*discretise(problem, method), uh))
+    approximation = Approximation.of(*discretise(problem, method), uh)
+    if approximation.load.transport:
+        return appraise(approximation).estimate
+    appraisal = given = Appraisal(approximation)
+    if not given.estimate.defect <= _MAX_DEFECT:
+        discrete, load, w = attrgetter("discrete", "load", "w")(given.approximation)
+        if is_trusted or discrete.relative_residual(load, w) < _ITERATION_RESIDUAL:
+            appraisal = Appraisal(replace(given.approximation, w=discrete.solve_shifted(load, w)))
+    appraisal.check()
     if appraisal.misses_boundary_data and geometry.comm.rank == 0:
         logger.warning(
             "The mesh does not resolve the boundary data. That error, about %.1e, exceeds the "
@@ -245,7 +297,37 @@ def estimate(problem: Problem, uh: fem.Function, method: Method | None = None) -
                 "gap, or Nonconforming or SIPG.",
                 place,
             )
-    return appraisal.estimate
+    return given.estimate if appraisal is given else _by_way_of(appraisal, given)
+
+
+def _by_way_of(solved: Appraisal, given: Appraisal) -> Estimate:
+    """The estimate for the exact discrete solution, with the given function's distance from it."""
+    operator = solved.approximation.operator
+    found = solved.estimate
+    squares = operator.energy(solved.approximation.w - given.approximation.w)
+    distance = float(np.sqrt(total(operator.comm, squares.sum())))
+    if distance > found.eta and not operator.convection and operator.comm.rank == 0:
+        logger.warning(
+            "Most of the estimate is uh's distance from the discrete solution, %.1e beside %.1e. "
+            "Tighten the solver's tolerance, or check that uh was solved with the present data.",
+            distance,
+            found.eta,
+        )
+
+    def with_distance(indicators: fem.Function) -> fem.Function:
+        values = np.sqrt(polynomials.owned_values(indicators) ** 2 + squares)
+        return operator.geometry.cell_function(values, indicators.name)
+
+    return replace(
+        found,
+        eta=float(np.hypot(found.eta, distance)),
+        eta_sigma=float(np.hypot(found.eta_sigma, distance)),
+        defect=given.estimate.defect,
+        energy_norm=given.estimate.energy_norm,
+        indicators=with_distance(found.indicators),
+        flux_indicators=with_distance(found.flux_indicators),
+        algebraic=distance,
+    )
 
 
 def _method_for(uh: fem.Function, method: Method | None, dim: int) -> Method:

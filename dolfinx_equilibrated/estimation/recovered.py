@@ -17,6 +17,7 @@ from dolfinx_equilibrated.geometry.cells import cofactors
 from dolfinx_equilibrated.geometry.curvature import adjugate, determinant
 from dolfinx_equilibrated.methods import polynomials
 from dolfinx_equilibrated.problem.regions import flow_sections
+from dolfinx_equilibrated.problem.sites import Sites
 from dolfinx_equilibrated.recovery import fields, nedelec, raviart_thomas
 
 _FLOW_ROUND_OFF = 1e-9  # Of the largest flow through a facet.
@@ -38,8 +39,19 @@ class RecoveredFields:
         geometry, degree = self.approximation.operator.geometry, self.approximation.flux.degree
         corners = geometry.corners()
         piola = (corners[:, 1:] - corners[:, :1]) / geometry.scale
+        field = flux_field(self.approximation, slice(None))
+        if not geometry.is_revolved:
+            return self._function("RT", degree, "flux", piola, field)
+        # The field is 2π r σ, so σ is no polynomial. It is projected, with the weight r².
+        points, weights = simplex.quadrature(2, 2 * degree + 2)
+        r = 2 * np.pi * Sites(geometry, np.arange(geometry.num_cells), points).x[0]
+        basis = simplex.basis(degree - 1, points)
+        values = simplex.values(field.reshape(2, len(field) // 2, -1), points)
+        moments = np.einsum("anq,iq->nia", values * r * weights, basis)
+        gram = np.einsum("nq,iq,jq->nij", r**2 * weights, basis, basis)
+        fitted = np.linalg.solve(gram, moments).T.reshape(2 * len(basis), -1)
         return self._function(
-            "RT", degree, "flux", piola, flux_field(self.approximation, slice(None))
+            "DG", degree, "flux", piola, simplex.resize(2, degree - 1, degree) @ fitted
         )
 
     def gradient(self) -> fem.Function:
@@ -53,7 +65,9 @@ class RecoveredFields:
         covariant = (
             cofactors(geometry.corners()).swapaxes(0, 1) * geometry.sides[0] / geometry.scale
         )
-        return self._function("N1curl", degree, "gradient", covariant, field)
+        return self._function(
+            "DG" if operator.contact else "N1curl", degree, "gradient", covariant, field
+        )
 
     @cached_property
     def _flows(self) -> np.ndarray:
@@ -87,14 +101,15 @@ class RecoveredFields:
         dim, curvature = geometry.dim, geometry.curvature
         field = field.reshape(dim, simplex.size(dim, degree), geometry.num_cells)
         components = np.einsum("ian,ajn->ijn", push_forward, field)
-        function = fem.Function(fem.functionspace(geometry.mesh, (family, degree)), name=name)
+        element = (family, degree, (dim,)) if family == "DG" else (family, degree)
+        function = fem.Function(fem.functionspace(geometry.mesh, element), name=name)
 
         def bend(values: np.ndarray, points: np.ndarray) -> None:
             assert curvature is not None
             cells = np.flatnonzero(curvature.is_curved)
             orders = simplex.vertex_orders(dim)[geometry.orders[cells]]
             G = curvature.deformation(cells, points[:, orders].swapaxes(0, 1))
-            mapping = G if family == "RT" else adjugate(G).swapaxes(0, 1)
+            mapping = adjugate(G).swapaxes(0, 1) if name == "gradient" else G
             values[:, cells] = np.einsum("ijnq,jnq->inq", mapping, values[:, cells])
             values[:, cells] /= determinant(G)
 

@@ -8,9 +8,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_equilibrated.certify.misfit import difference
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.aliases import Polynomial, VectorField
 from dolfinx_equilibrated.estimation.space import Space
+from dolfinx_equilibrated.geometry.facets import Facets
+from dolfinx_equilibrated.geometry.joints import joints
 from dolfinx_equilibrated.geometry.numbering import (
     EntityDofs,
     Numbering,
@@ -34,7 +37,7 @@ class Potentials(Space):
         self.degree, self._shape_functions = degree, simplex.shape_functions(element)
         self._nodes = simplex.barycentric(np.asarray(element.points))
         table = simplex.cleaned(simplex.gradient(operator.dim, degree) @ self._shape_functions)
-        fixed = _closures(operator.dirichlet, element.entity_dofs)
+        fixed = _closures(_with_contact(operator, operator.dirichlet), element.entity_dofs)
         super().__init__(
             operator, lagrange_numbering(operator.geometry, degree), table, GRADIENT, fixed
         )
@@ -59,13 +62,29 @@ class Potentials(Space):
         values = simplex.basis(simplex.degree_of(operator.dim, len(w)), self._nodes).T
         sums = self.assemble(values, w, operator.conductance[None])
         weights = fields.count(operator.conductance, self.dofs, self.size)
-        sums[self.is_fixed] = weights[self.is_fixed] = 0.0
         dofs, given = facet_nodes(
             self._nodes, self.dofs, operator.dirichlet.facets, trace, self.degree
         )
+        is_given = np.zeros(self.size, dtype=bool)
+        is_given[dofs] = True
+        is_given = self.combine(is_given, np.logical_or)
+        sums[is_given] = weights[is_given] = 0.0
         np.add.at(sums, dofs, given)
         np.add.at(weights, dofs, 1.0)
-        return self.combine(sums) / self.combine(weights)
+        result = self.combine(sums) / self.combine(weights)
+        return result + self._to_jumps(w, result) * ~is_given if operator.contact else result
+
+    def _to_jumps(self, w: Polynomial, vector: np.ndarray) -> np.ndarray:
+        """What gives a function the jumps of w on a contact, mostly in the poorer conductor."""
+        operator = self.operator
+        assert operator.contact is not None
+        facets = operator.contact.support.facets
+        other = facets.pick(operator.A.smallest_across)
+        shares = other / (other + operator.A.smallest[facets.cells])
+        missed = -shares * operator.contact.jump(difference(self.polynomial(vector), w))
+        dofs, given = facet_nodes(self._nodes, self.dofs, facets, missed, self.degree)
+        sums, counts = (np.bincount(dofs, x, self.size).astype(float) for x in (given, None))
+        return self.combine(sums) / np.maximum(self.combine(counts), 1.0)
 
 
 class Fluxes(Space):
@@ -121,6 +140,7 @@ def curls(operator: Operator) -> Fluxes:
     entity_dofs, table = _curls(operator.dim, operator.degree)
     open_to = _robin_facets(operator)
     closed = operator.neumann[~open_to[operator.robin]] if open_to else operator.neumann
+    closed = _with_contact(operator, closed)
     return Fluxes(operator, entity_dofs, table, _closures(closed, entity_dofs), open_to)
 
 
@@ -130,10 +150,11 @@ def reacting_fluxes(operator: Operator) -> list[Fluxes]:
     if operator.reaction.is_zero or not operator.comm.allreduce(bool(is_stiff.any()), op=MPI.LOR):
         return []
     space, open_to = raviart_thomas.space(dim, operator.degree + 1), _robin_facets(operator)
-    is_closed = np.zeros(geometry.halo(dim - 1).size, dtype=bool)
-    is_closed[geometry.facets[:, ~is_stiff]] = True
-    is_closed[operator.neumann.indices] |= ~open_to[operator.robin] if open_to else True
-    fixed = {dim - 1: geometry.halo(dim - 1).combine(is_closed, np.logical_or), dim: ~is_stiff}
+    shared = joints(geometry, dim - 1)
+    closed = operator.neumann[~open_to[operator.robin]] if open_to else operator.neumann
+    is_closed = _with_contact(operator, closed).closure(dim - 1).copy()
+    is_closed[shared.of_cells[:, ~is_stiff]] = True
+    fixed = {dim - 1: shared.halo.combine(is_closed, np.logical_or), dim: ~is_stiff}
     split, signs = (dim + 1) * space.facet_size, np.ones(space.field.shape[1])
     signs[:split] = _facet_signs(dim, space)
     entity_dofs = _numbered(dim, [space.facet_size, len(signs) - split])
@@ -143,6 +164,15 @@ def reacting_fluxes(operator: Operator) -> list[Fluxes]:
 
 def _robin_facets(operator: Operator) -> dict[Exchange, np.ndarray]:
     return {} if operator.robin.is_zero else {operator.robin: operator.robin.is_steady}
+
+
+def _with_contact(operator: Operator, facets: FacetSupport) -> FacetSupport:
+    """A space's energy does not see a contact, so its fields are held there too."""
+    if operator.contact is None:
+        return facets
+    both = facets.facets, operator.contact.support.facets
+    joined = (np.concatenate([getattr(each, name) for each in both]) for name in ("local", "cells"))
+    return FacetSupport(operator.geometry, Facets(*joined), None)
 
 
 def _closures(facets: FacetSupport, entity_dofs: EntityDofs) -> dict[int, np.ndarray]:

@@ -39,9 +39,14 @@ class Geometry(MeshEntities):
         scale: The absolute determinant of the map from the reference cell.
         sides: For each facet of a cell, 1 or -1. The neighbour has the opposite.
         exterior: The facets on the boundary.
+        is_revolved: Whether the cells stand for the rings that they sweep about the y axis.
+        slits: For each local facet, whether functions may jump across it, if any may.
         curvature: How the curved cells differ from the straight ones through their vertices, which
             all else here describes. It is `None` if no rank has a curved cell.
     """
+
+    is_revolved = False
+    slits: np.ndarray | None = None
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh)
@@ -136,11 +141,13 @@ class Geometry(MeshEntities):
         vertices = simplex.entities(self.dim, self.dim - 1)[facets.local].T
         return self.axes.take(self.nodes[vertices, facets.cells], axis=1)
 
+    def corners_of(self, where: Entities) -> np.ndarray:
+        """Those of cells or of facets."""
+        return self.facet_corners(where) if isinstance(where, Facets) else self.corners(where)
+
     def place(self, where: Entities, column: int) -> str:
         """The middle of one of these cells or facets, for a message."""
-        one = where[column : column + 1]
-        corners = self.facet_corners(one) if isinstance(one, Facets) else self.corners(one)
-        return coordinates(corners.mean(axis=(1, 2)))
+        return coordinates(self.corners_of(where[column : column + 1]).mean(axis=(1, 2)))
 
     def facet_scale(self, facets: Facets) -> np.ndarray:
         """The measure of each facet over the reference facet's."""

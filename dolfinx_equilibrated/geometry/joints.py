@@ -4,6 +4,7 @@ Such a function need not be continuous where cells touch at a vertex only, or in
 So each group of cells that facets connect around a vertex or an edge gets a joint of its own there.
 """
 
+from copy import copy
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -52,8 +53,16 @@ def joints(geometry: Geometry, dim: int) -> Joints:
     known = _KNOWN.setdefault(geometry, {})
     if dim not in known:
         plain = entities_as_joints(geometry, dim)
-        known[dim] = plain if dim == geometry.dim - 1 else _separate(geometry, dim, plain)
+        is_whole = dim == geometry.dim - 1 and geometry.slits is None
+        known[dim] = plain if is_whole else _separate(geometry, dim, plain)
     return known[dim]
+
+
+def with_slits(geometry: Geometry, slits: np.ndarray) -> Geometry:
+    """The same cells, which these local facets do not join."""
+    result = copy(geometry)
+    result.slits = slits
+    return result
 
 
 def has_pinches(geometry: Geometry) -> bool:
@@ -70,6 +79,9 @@ def _separate(geometry: Geometry, dim: int, plain: Joints) -> Joints:
     )
     # Each group has at least this many boundary facets at the entity, unless it is the only one.
     is_suspect = on_boundary >= 2 * (geometry.dim - dim)
+    if geometry.slits is not None:
+        is_suspect[plain.of_facets(Facets(*np.nonzero(geometry.slits[geometry.facets])))] = True
+        is_suspect = halo.combine(is_suspect, np.logical_or)
     if not total(comm, is_suspect.any()):
         return plain
     local, cells = np.nonzero(is_suspect[entities])
@@ -116,6 +128,10 @@ def _least_in_group(
     found = [np.nonzero(plain.in_facets == number) for number in range(len(plain.of_cells))]
     facets, places = np.array(found).transpose(1, 2, 0)[:, :, local]
     keys = geometry.facets[facets, cells].astype(np.int64) * width + places
+    if geometry.slits is not None:  # There each side has keys of its own.
+        is_second = geometry.slits[geometry.facets] & (geometry.sides > 0)
+        keys = 2 * keys + is_second[facets, cells]
+        width *= 2
     least = np.full(halo.size * width, _NONE)
     while True:
         np.minimum.at(least, keys.ravel(), np.tile(labels, len(keys)))

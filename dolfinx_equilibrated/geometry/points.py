@@ -63,10 +63,14 @@ def locate(geometry: Geometry, point: np.ndarray, preference: np.ndarray, use: s
             f"{name}, which lies outside the mesh. The mesh is within {coordinates(box[0])} to "
             f"{coordinates(box[1])}. Check the point and its units."
         )
-    if not set.intersection(*(entry[-1] for entry in found if entry[0] == found[0][0])):
+    is_on_cut = not set.intersection(*(entry[-1] for entry in found if entry[0] == found[0][0]))
+    if geometry.slits is not None:
+        slits = Facets(*np.nonzero(geometry.slits[geometry.facets]))
+        is_on_cut |= bool(comm.allreduce(len(places_on(geometry, slits, point)[0])))
+    if is_on_cut:
         raise ValueError(
-            f"{name}, which lies on a cut of the mesh, where u has two values. Move it a little to "
-            "the side that you mean."
+            f"{name}, which lies on a cut of the mesh or a contact, where u has two values. Move "
+            "it a little to the side that you mean."
         )
     _, _, rank, index, _ = found[0]
     place = comm.bcast(places[index] if comm.rank == rank else None, root=rank)

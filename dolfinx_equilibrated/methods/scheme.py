@@ -61,12 +61,16 @@ class Scheme(ABC):
 
     Attributes:
         is_conforming: Whether its functions are continuous.
+        may_jump: Whether nothing ties their values on the two sides of a facet.
         is_symmetric: Whether the matrix should be symmetric and positive definite.
+        suits_multigrid: Whether the matrix is near enough to a diffusion's for that to converge.
         advice: What to change if the matrix is indefinite, where the user can be the cause.
     """
 
     is_conforming: ClassVar[bool] = False
+    may_jump: ClassVar[bool] = False
     is_symmetric: bool = True
+    suits_multigrid: ClassVar[bool] = True
     advice: str | None = None
 
     def __init__(self, method: Method, operator: Operator) -> None:

@@ -65,6 +65,8 @@ class SIPG(Method):
 class InteriorPenaltyScheme(Scheme):
     """The weighted averages of Ern, Stephansen and Zunino (2009), and the scheme's own flux."""
 
+    may_jump = True
+
     def __init__(self, method: Method, operator: Operator) -> None:
         super().__init__(method, operator)
         assert isinstance(method, SIPG)
@@ -75,6 +77,14 @@ class InteriorPenaltyScheme(Scheme):
             operator, method.penalty, method.boundary_penalty, method.weighted
         )
         self._weights, self._penalties = chosen.weights, chosen.on_facets()
+        if contact := operator.contact:
+            sides = contact.support
+            self._weights = np.array(self._weights)
+            self._weights[sides.facets.local, sides.facets.cells] = 0.0
+            given = np.zeros(len(self._penalties))
+            given[sides.indices] = contact.conductance
+            self.geometry.halo(sides.dim).combine(given, np.maximum)
+            self._penalties = np.where(given > 0, given, self._penalties)
         self._conormals = Conormals(operator)
 
     @staticmethod

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import dot, grad
+from ufl.algorithms.map_integrands import map_integrands
 
 from dolfinx_equilibrated import methods
 from dolfinx_equilibrated.methods.method import Method, with_options
@@ -46,13 +47,21 @@ def forms(problem: Problem, method: Method) -> tuple[ufl.Form, ufl.Form, list[fe
     methods.checked(method, sampler.geometry.dim)
     _refuse_terms_without_form(problem)
     operator, load = sampler.current(method.degree)
+    if not operator.is_linear:
+        raise ValueError("forms has no UFL form for an A that depends on u. Use solve.")
     scheme = methods.scheme_of(method)(method, operator)
     nodes = scheme.nodes()
     data = UflData(problem, method.degree)
     u = ufl.TrialFunction(nodes.space)
     v = ufl.TestFunction(nodes.space)
-    terms = [*TERMS.values(), scheme.facet_terms]
-    parts = [part for term in terms for part in term(data, u, v)]
+    parts = [part for term in TERMS.values() for part in term(data, u, v)]
+    further = list(scheme.facet_terms(data, u, v))
+    if problem.axisymmetric:
+        if further:
+            raise ValueError("forms has no axisymmetric SIPG. Use Lagrange or Nonconforming.")
+        weight = 2 * np.pi * ufl.SpatialCoordinate(problem.mesh)[0]
+        parts = [map_integrands(lambda integrand: weight * integrand, part) for part in parts]
+    parts += further
     a = reduce(add, (part for part in parts if len(part.arguments()) == 2))
     L = reduce(add, (part for part in parts if len(part.arguments()) == 1))
 
@@ -101,7 +110,8 @@ TERMS: dict[str, Callable[[UflData, ufl.Argument, ufl.Argument], Contribution]] 
     "f": source,
     "neumann": neumann,
 }
-_NOT_TERMS = ("mesh", "dirichlet", "cell_tags", "facet_tags")
+_SETTINGS = ("capacity", "absolute_zero", "axisymmetric")
+_NOT_TERMS = ("mesh", "dirichlet", "cell_tags", "facet_tags", *_SETTINGS)
 
 
 def _refuse_terms_without_form(problem: Problem) -> None:

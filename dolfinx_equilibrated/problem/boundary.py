@@ -1,14 +1,15 @@
 """Which condition holds on each boundary facet."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from dolfinx_equilibrated.core.aliases import Argument
-from dolfinx_equilibrated.core.parallel import total
+from dolfinx_equilibrated.core.parallel import refuse, total
 from dolfinx_equilibrated.geometry import tags
 from dolfinx_equilibrated.geometry.cells import Geometry
+from dolfinx_equilibrated.geometry.revolution import is_on_axis
 from dolfinx_equilibrated.geometry.supports import FacetSupport
 
 logger = logging.getLogger(__name__)
@@ -21,6 +22,7 @@ class Boundary:
         exterior: All of them.
         dirichlet: Those on which u is given.
         neumann: All others. A Robin condition is a Neumann condition with a term of the operator.
+        conductors: For each floating conductor, which of the Dirichlet facets are its own.
         facet_markers: The tag of each local facet, inner ones too, if there are tags.
         named: The tags that any condition names.
         is_all_dirichlet: Whether no rank has others.
@@ -34,6 +36,7 @@ class Boundary:
         facet_markers: np.ndarray | None,
         facet_parts: np.ndarray | None,
         warn: bool,
+        floating: Sequence[tuple[int, ...]] = (),
     ) -> None:
         self._geometry, self.facet_markers = geometry, facet_markers
         self._parts, outer = facet_parts, geometry.exterior.pick(geometry.facets)
@@ -45,9 +48,16 @@ class Boundary:
         given: dict[str, Argument] = {
             name: {} if data is None else data for name, data in conditions.items()
         }
+        given["floating"] = dict.fromkeys(tag for keys in floating for tag in keys)
         named = {name: self._checked_tags(data, name, warn) for name, data in given.items()}
         self.named = sorted({tag for keys in named.values() for tag in keys})
         is_default = not isinstance(given["dirichlet"], Mapping)
+        for name in sorted(given.keys() - {"floating"}):
+            if both := sorted(set(named["floating"]) & set(named[name])):
+                raise ValueError(
+                    f"The facets with tag {both[0]} are both floating and {name.title()}. Keep one "
+                    "condition."
+                )
         for name in sorted(given.keys() - {"dirichlet"}):
             if is_default and not isinstance(given[name], Mapping):
                 raise ValueError(
@@ -60,7 +70,19 @@ class Boundary:
                     "one condition."
                 )
         fixed = ~np.isin(parts, self.named) if is_default else np.isin(parts, named["dirichlet"])
+        fixed |= np.isin(parts, named["floating"])
+        if geometry.is_revolved:
+            # The axis is inside the body, so it is no part of "all other boundary".
+            is_axis = is_on_axis(geometry, geometry.exterior)
+            refuse(
+                geometry.comm,
+                np.any(is_axis & np.isin(parts, named["dirichlet"] + named["floating"])),
+                "dirichlet fixes u on the axis, a line through which no flow can pass. Leave the "
+                "axis without a condition, or give the wire or well there its radius.",
+            )
+            fixed &= ~is_axis
         self.dirichlet, self.neumann = self.exterior[fixed], self.exterior[~fixed]
+        self.conductors = [np.isin(parts[fixed], keys) for keys in floating]
         counts = total(geometry.comm, [len(self.dirichlet), len(self.neumann)])
         self.has_dirichlet, self.is_all_dirichlet = bool(counts[0]), not counts[1]
 

@@ -13,6 +13,7 @@ from ufl.classes import Expr, FacetNormal, GeometricFacetQuantity
 from dolfinx_equilibrated.core.aliases import Argument
 from dolfinx_equilibrated.core.parallel import refuse, together
 from dolfinx_equilibrated.data.expression import Expression, as_expression, evaluate, nodes
+from dolfinx_equilibrated.data.law import Law
 from dolfinx_equilibrated.data.symbolic import from_ufl
 from dolfinx_equilibrated.data.tracing import trace
 from dolfinx_equilibrated.geometry.cells import Geometry
@@ -40,20 +41,28 @@ class Datum:
         *,
         on_boundary: bool = False,
         may_be_tensor: bool = False,
+        is_vector: bool = False,
     ) -> None:
         self.geometry = geometry
         self.name = name
         self._value = value
         self._shapes = [(), (geometry.dim, geometry.dim)][: 1 + may_be_tensor]
+        self._shapes = [(geometry.dim,)] if is_vector else self._shapes
         self._is_callable = callable(value) and not isinstance(value, Expr | ufl.Form)
         self._entries: np.ndarray | None = None
+        self._symbols: np.ndarray | None = None
         self._seen: list[np.ndarray] | None = None
         if isinstance(value, Expr):
             self._check_expression(on_boundary)
             self._symbols = from_ufl(value)
+        elif isinstance(value, Law):
+            if not may_be_tensor:
+                raise TypeError(f"{name} cannot depend on u. Only A can be a Law.")
+            self._symbols = np.asarray(value.expression, dtype=object)
         elif not self._is_callable:
             self._check_numbers()
             self._entries = each(as_expression, np.asarray(value, dtype=float))
+            self._symbols = self._entries
         self.refresh()
 
     def _check_numbers(self) -> None:
@@ -68,6 +77,10 @@ class Datum:
         self._check_shape(np.shape(value))
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if shape not in self._shapes and self._shapes[0]:
+            raise ValueError(
+                f"{self.name} must have {self.geometry.dim} components, but it has shape {shape}."
+            )
         if shape not in self._shapes:
             matrix = " or a {} x {} matrix".format(*self._shapes[1]) if self._shapes[1:] else ""
             raise ValueError(f"{self.name} must be a scalar{matrix}, but it has shape {shape}.")
@@ -93,10 +106,19 @@ class Datum:
             return []
         return expressions.terminals(self._value, fem.Function | fem.Constant)
 
+    @property
+    def symbols(self) -> list[Expression] | None:
+        """Its entries with its Constants as parameters, or None if it can only be sampled."""
+        return None if self._symbols is None else list(self._symbols.flat)
+
     def refresh(self) -> bool:
         """Take the present values, and say whether they may differ from the last."""
         if self._is_callable:
             return self._retrace()
+        if isinstance(self._value, Law):
+            before = self._entries
+            self._entries = np.asarray(_with_numbers(self._value.expression), dtype=object)
+            return before is None or before.item() is not self._entries.item()
         if not isinstance(self._value, Expr):
             return False
         comm = self.geometry.comm
@@ -116,7 +138,7 @@ class Datum:
 
     def _from_symbols(self) -> np.ndarray:
         geometry = self.geometry
-        symbols = [] if self._symbols is None else list(self._symbols.flat)
+        symbols = self.symbols or []
         found = [node for node in nodes(symbols) if node.operation == "field"]
         wholes = dict.fromkeys(node.value[0] for node in found)
         if not symbols or np.inf in [leaves.degree_on_cells(w, geometry) for w in wholes]:
@@ -125,16 +147,20 @@ class Datum:
             w: leaves_of(leaves.present_polynomials(w, geometry), w.ufl_shape) for w in wholes
         }
         present = {node: copies[node.value[0]][node.value[1]] for node in found}
-        return each(lambda entry: _with_numbers(entry.substituted(present)), self._symbols)
+        return each(
+            lambda entry: _with_numbers(entry.substituted(present)), np.asarray(self._symbols)
+        )
 
     def _retrace(self) -> bool:
         before = self._entries
         traced = trace(self._value)
-        self._entries = None
+        self._entries = self._symbols = None
         for shape in self._shapes if traced is not None else []:
+            assert traced is not None
             if traced.shape in (shape, (int(np.prod(shape)),)):
-                self._entries = each(_with_numbers, traced.reshape(shape))
-        is_same = before is not None and np.array_equal(before, self._entries)
+                self._symbols = traced.reshape(shape)
+                self._entries = each(_with_numbers, self._symbols)
+        is_same = before is not None and np.array_equal(before, np.asarray(self._entries))
         return not self.geometry.comm.allreduce(is_same, op=MPI.LAND)
 
     def entries(self, where: Entities) -> np.ndarray:
@@ -150,7 +176,7 @@ class Datum:
         if comm.allreduce(self._agrees(sites, given), op=MPI.LAND):
             assert self._entries is not None
             return self._entries
-        self._entries = None
+        self._entries = self._symbols = None
         shape = comm.allreduce(given.shape[:-2], op=MPI.MAX)
         return leaves_of(leaves.Computed(np.inf, lambda sites: self._call(sites, shape)), shape)
 
@@ -183,9 +209,10 @@ class Datum:
             if values.shape == shape:
                 return np.multiply.outer(self._checked(values), np.ones(sites.shape))
         matrix = ", or one matrix as shape (d, d, n)" * (len(self._shapes) > 1)
+        kind = "vector" if self._shapes[0] else "value"
         raise ValueError(
             f"{self.name} returned shape {values.shape} for x of shape (3, {count}). "
-            f"Return one value for each point{matrix}."
+            f"Return one {kind} for each point{matrix}."
         )
 
     def _checked(self, values: np.ndarray) -> np.ndarray:

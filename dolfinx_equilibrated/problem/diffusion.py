@@ -12,9 +12,10 @@ from dolfinx_equilibrated.core.aliases import Polynomial, VectorField
 from dolfinx_equilibrated.core.parallel import together, total
 from dolfinx_equilibrated.geometry.cells import cofactors
 from dolfinx_equilibrated.geometry.facets import Facets
+from dolfinx_equilibrated.geometry.revolution import touches_axis
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem import tensors
-from dolfinx_equilibrated.problem.evidence import PROVED
+from dolfinx_equilibrated.problem.evidence import PROVED, Evidence
 from dolfinx_equilibrated.problem.pieces import ByTag, Piece, pulled_back, split
 from dolfinx_equilibrated.problem.sampling import probes
 from dolfinx_equilibrated.problem.survey import Survey, survey
@@ -44,9 +45,10 @@ class Diffusion(Term):
 
     absorption = None
 
-    def __init__(self, support: Support, coefficient: ByTag, degree: int) -> None:
+    def __init__(self, support: Support, coefficient: ByTag | list[Piece], degree: int) -> None:
         self._support, self._geometry, self._dim = support, support.geometry, support.dim
-        self._given, self._degree = split(support, coefficient), degree
+        self._given = coefficient if isinstance(coefficient, list) else split(support, coefficient)
+        self._degree = degree
         self._pieces = pulled_back(self._given, is_tensor=True)
         self.depends_on_degree = any([piece.degree() for piece in self._pieces])
         surveys = [self._survey(piece) for piece in self._pieces]
@@ -66,22 +68,26 @@ class Diffusion(Term):
         self.varies = bool(total(self._geometry.comm, len(self.variations)))
         self.zero = self._find_zero() if self.varies else None
         self.evidence = max((found.evidence for found in surveys), default=PROVED)
+        if touches_axis(self._geometry):
+            self.zero = "the axis"
+            self.evidence = Evidence.estimated("no bound is known for a body that holds its axis")
 
     def _survey(self, piece: Piece) -> Survey:
         return survey(self._support, piece, self._degree + 1, tensors.inspect, is_A=True)
 
     def physical(self) -> tuple[np.ndarray, np.ndarray]:
-        """A itself, not pulled back from curved cells, and where it is uniform. Collective."""
-        tensor, is_uniform = self.tensor, np.ones(len(self._support), dtype=bool)
+        """A itself, as the user gave it, and where that is uniform. Collective."""
+        is_uniform = np.ones(len(self._support), dtype=bool)
         for block in self.variations:
             is_uniform[block.cells] = False
-        if curvature := self._geometry.curvature:
-            tensor, is_uniform = tensor.copy(), is_uniform | curvature.is_curved
-            for piece in (piece for piece in self._given if piece.order > 1):
-                means, blocks, _ = self._survey(piece)
-                tensor[..., piece.columns] = self._factorise(means)[0]
-                for samples in blocks:
-                    is_uniform[samples.columns] = False
+        mapped = [p for p in self._given if p.order > 1 or self._geometry.is_revolved]
+        tensor = self.tensor.copy() if mapped else self.tensor
+        for piece in mapped:
+            means, blocks, _ = self._survey(piece)
+            tensor[..., piece.columns] = self._factorise(means)[0]
+            is_uniform[piece.columns] = True
+            for samples in blocks:
+                is_uniform[samples.columns] = False
         return tensor, is_uniform
 
     def _factorise(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -235,6 +241,16 @@ class Diffusion(Term):
             errors[block.cells] = block.product_error(σ, τ, FLUX)
         return errors
 
+    def misfit_bound(self, by_rule: np.ndarray, u: Polynomial) -> np.ndarray:
+        """A bound on ‖A^-½ (σ + A grad u)‖ from the rule's. For a simple A both vanish together."""
+        bounds = by_rule.copy()
+        for block in [] if self.zero else self.variations:
+            gradient = fields.transform(self._derivative(u), u.take(block.cells, axis=1))
+            missed = block.rests[0].norm_error(block.sizes(gradient, GRADIENT))
+            with_mean = np.sqrt(block.greatest) * by_rule[block.cells] + missed
+            bounds[block.cells] = with_mean / np.sqrt(block.least)
+        return bounds
+
     def resist(self, field: VectorField, u: Polynomial, degree: int) -> VectorField:
         """The projection of A⁻¹ (σ + A grad u), given σ + Ā grad u."""
         table = simplex.resize(
@@ -267,6 +283,16 @@ class Diffusion(Term):
             )
             errors[block.cells] = block.product_error(first, second, GRADIENT)
         return errors
+
+    def error_factors(self, u: Polynomial) -> tuple[np.ndarray, np.ndarray]:
+        """Rows whose products, the first for u with the second for v, sum to `quadrature_error`."""
+        degree = simplex.degree_of(self._dim, len(u)) - 1
+        errors, sizes = np.zeros((2, degree + 1, len(self._support) * bool(self.variations)))
+        for block in self.variations:
+            gradient = fields.transform(self._derivative(u), u.take(block.cells, axis=1))
+            sizes[:, block.cells] = own = block.sizes(gradient, GRADIENT)
+            errors[:, block.cells] = block.rests[0].moment_errors(own, degree)
+        return errors, sizes
 
     def matrices(self, shape_functions: np.ndarray) -> Iterator[CellMatrices]:
         dim, size = self._dim, shape_functions.shape[1]

@@ -35,10 +35,11 @@ class Exchange(Term):
         varies: Whether it varies within a cell or facet on any rank.
     """
 
-    def __init__(self, support: Support, coefficient: ByTag, degree: int) -> None:
+    def __init__(self, support: Support, coefficient: ByTag | list[Piece], degree: int) -> None:
         self.support, self.mean = support, np.zeros(len(support))
         self._samples: list[Samples] = []
-        pieces = pulled_back(split(support, coefficient))
+        given = coefficient if isinstance(coefficient, list) else split(support, coefficient)
+        pieces = pulled_back(given)
         self.evidence = PROVED
         for piece in pieces:
             means, samples, evidence = survey(support, piece, degree + 1, _inspect, is_A=False)
@@ -141,12 +142,16 @@ class Exchange(Term):
 
     def weighted_error(self, u: Polynomial, v: Polynomial) -> np.ndarray:
         """On each cell, a bound on the error of `weighted_products`."""
+        return self.support.to_cells(self.weighted_errors(u, v))
+
+    def weighted_errors(self, u: Polynomial, v: Polynomial) -> np.ndarray:
+        """The same on each column of the support."""
         support = self.support
         errors = np.zeros(len(support))
         for block in self._samples:
             sizes = (simplex.sizes_by_degree(support.dim, x[:, block.columns]) for x in (u, v))
             errors[block.columns] = block.rests[0].product_error(*sizes)
-        return support.to_cells(errors * support.scale)
+        return errors * support.scale
 
     def matrices(self, shape_functions: np.ndarray) -> Iterator[CellMatrices]:
         support, size = self.support, shape_functions.shape[1]

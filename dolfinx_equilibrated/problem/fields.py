@@ -18,11 +18,13 @@ class Role(NamedTuple):
         symbol: Its name in the package and in messages.
         term: The term of the operator that it is the coefficient of, if it is not part of the load.
         may_be_tensor: Whether it may be a matrix.
+        is_vector: Whether it is a vector.
     """
 
     symbol: str
     term: Callable[[Support, ByTag, int], Term] | None = None
     may_be_tensor: bool = False
+    is_vector: bool = False
 
 
 class Field(NamedTuple):
@@ -41,9 +43,12 @@ FIELDS = {
     "A": Field(False, (Role("A", Diffusion, may_be_tensor=True),)),
     "c": Field(False, (Role("c", Exchange),)),
     "f": Field(False, (Role("f"),)),
+    "capacity": Field(False, (Role("m"),)),
+    "velocity": Field(False, (Role("b", is_vector=True),)),
     "dirichlet": Field(True, (Role("u_D"),)),
     "neumann": Field(True, (Role("g"),)),
     "robin": Field(True, (Role("α", Exchange), Role("u_R"))),
+    "radiation": Field(True, (Role("ε"), Role("u_E"))),
 }
 
 

@@ -28,10 +28,21 @@ class SpanningForest:
         anchors: One well-conducting cell of each isolated part, on the rank that owns it.
     """
 
-    def __init__(self, geometry: Geometry, conductance: np.ndarray, dirichlet: Facets) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        conductance: np.ndarray,
+        dirichlet: Facets,
+        is_closed: np.ndarray | None = None,
+    ) -> None:
+        """`is_closed` says for each local facet whether no path may cross it."""
         self._geometry = geometry
         comm, num_cells = geometry.comm, geometry.num_cells
         self._neighbours = _local_neighbours(geometry)
+        self._is_open = np.True_
+        if is_closed is not None:
+            self._is_open = ~is_closed[geometry.facets]
+            self._neighbours[~self._is_open] = -1
         resistance = 1 / conductance
         self._exits = np.full(num_cells, -1, dtype=np.int8)
         self._exits[dirichlet.cells] = dirichlet.local
@@ -51,7 +62,8 @@ class SpanningForest:
     def _links_between_ranks(self, resistance: np.ndarray) -> list[tuple]:
         geometry = self._geometry
         theirs = geometry.across(self._trees + 1) - 1
-        cut = Facets(*np.nonzero((self._neighbours < 0) & (theirs >= 0) & (theirs != self._trees)))
+        is_link = (self._neighbours < 0) & (theirs >= 0) & (theirs != self._trees)
+        cut = Facets(*np.nonzero(is_link & self._is_open))
         facet_map = geometry.mesh.topology.index_map(geometry.dim - 1)
         self._cut, self._cut_names = cut, facet_map.local_to_global(cut.pick(geometry.facets))
         costs = resistance[cut.cells] + cut.pick(geometry.across(resistance))

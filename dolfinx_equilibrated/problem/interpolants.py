@@ -25,7 +25,7 @@ def warn_of_interpolants(sampler: Sampler) -> None:
     named = [
         f"{quoted(function.name)} in {' and '.join(symbols)}"
         for function, symbols in uses.items()
-        if _may_be_interpolant(function, sampler.geometry)
+        if may_be_interpolant(function, sampler.geometry)
     ]
     if named and sampler.geometry.comm.rank == 0:
         logger.warning(
@@ -37,7 +37,7 @@ def warn_of_interpolants(sampler: Sampler) -> None:
         )
 
 
-def _may_be_interpolant(function: fem.Function, geometry: Geometry) -> bool:
+def may_be_interpolant(function: fem.Function, geometry: Geometry) -> bool:
     """Whether it is neither a constant nor a table of materials.
 
     A formula takes at least as many values as there are cells across the mesh.

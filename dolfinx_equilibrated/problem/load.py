@@ -2,14 +2,14 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_equilibrated.core import simplex
-from dolfinx_equilibrated.core.aliases import Polynomial
+from dolfinx_equilibrated.core.aliases import Argument, Polynomial
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem import jumps, pieces
@@ -19,6 +19,7 @@ from dolfinx_equilibrated.problem.evidence import Evidence
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.pieces import ByTag, pulled_back, split
 from dolfinx_equilibrated.problem.projection import project
+from dolfinx_equilibrated.problem.sources import PointSource, placed
 
 logger = logging.getLogger(__name__)
 
@@ -39,12 +40,26 @@ class Load:
         offset: A constant near u. Without it, a small drop of a large pressure would lose digits.
             It is not taken off on floating parts, where u has mean zero.
         data: What it was sampled from, by symbol, if it is a problem's own.
+        singular: Its point sources. The solution is then u - offset less the rates times their G.
+        plain: The sources without what stands for those.
+        transport: 1 if the velocity carries its solution, -1 for the adjoint, and 0 if the sources
+            hold that term already or there is none.
+        net_flows: The outward flow through each floating conductor, if not all are zero.
     """
 
     sources: Sources
     u_D: DirichletValues
     offset: float = 0.0
     data: Mapping[str, ByTag] | None = None
+    singular: Sequence[PointSource] = ()
+    plain: Sources | None = None
+    transport: int = 0
+    net_flows: Sequence[float] = ()
+
+    @property
+    def given(self) -> Sources:
+        """The sources as the user gave them."""
+        return self.plain or self.sources
 
     @property
     def evidence(self) -> Evidence:
@@ -77,7 +92,7 @@ def plus_constant(operator: Operator, u: Polynomial, value: float) -> Polynomial
     return u
 
 
-def project_load(operator: Operator, data: Mapping[str, ByTag]) -> Load:
+def project_load(operator: Operator, data: Mapping[str, ByTag], points: Argument = ()) -> Load:
     """The load of a problem's data, which are named by their symbols. Collective."""
     cells, neumann, degree = operator.cells, operator.neumann, operator.degree
 
@@ -85,11 +100,15 @@ def project_load(operator: Operator, data: Mapping[str, ByTag]) -> Load:
         if support is neumann:
             tables = data["g"], data["α"], data["u_R"]
             parts = split(support, *tables, formula=lambda g, α, u_R: α * (u_R - offset) - g)
+            if operator.radiation:
+                parts = operator.radiation.inflow(offset)
         elif offset:
             parts = split(support, data["f"], data["c"], formula=lambda f, c: f - c * offset)
         else:
             parts = split(support, data["f"])
-        return project(support, pulled_back(parts), degree + 1)
+        terms = (term for term in operator.exchanges if term.support is support)
+        is_stiff = any(total(operator.comm, operator.is_stiff[term].any()) for term in terms)
+        return project(support, pulled_back(parts), degree + 1, is_stiff)
 
     sources: dict[Support, Enclosure] = {s: source(s, 0.0) for s in (cells, neumann)}
     offset = _offset(operator, sources, data["u_D"])
@@ -98,11 +117,36 @@ def project_load(operator: Operator, data: Mapping[str, ByTag]) -> Load:
             sources[term.support] = source(term.support, offset)
         else:
             sources[cells].coefficients[:1] -= term.mean * constant(operator, offset)
+    singular = placed(operator, points)
+    plain = {support: data.scaled(1.0) for support, data in sources.items()} if singular else None
+    for _, rate, green in singular:
+        for support, smooth in green.sources.items():
+            sources[support].subtract(smooth.scaled(-rate))
     if operator.has_floating_parts:
         _check_balance(operator, sources)
         balance(operator, sources)
     shifted = split(operator.dirichlet, data["u_D"], formula=lambda u_D: u_D - offset)
-    return Load(sources, DirichletValues(operator.dirichlet, shifted, degree, offset), offset, data)
+    u_D = DirichletValues(operator.dirichlet, shifted, degree, offset)
+    return Load(sources, u_D, offset, data, singular, plain, int(bool(operator.convection)))
+
+
+def with_transport_of(operator: Operator, load: Load, w: Polynomial) -> Load:
+    """The load whose sources hold the convection term of w, or its adjoint by parts. Collective."""
+    if not (load.transport and operator.convection):
+        return load
+    sources = {support: source.scaled(1.0) for support, source in load.sources.items()}
+    if load.transport > 0:
+        sources[operator.cells].subtract(operator.convection.carried(w))
+    else:
+        sources[operator.cells].subtract(operator.convection.spread(-w))
+        sources[operator.neumann].subtract(operator.convection.outflow(operator.neumann, w))
+    return replace(load, sources=sources, transport=0)
+
+
+def unit_load_of(operator: Operator, is_one: np.ndarray, given: Sources | None = None) -> Load:
+    """The load with these sources, and the value 1 on some Dirichlet facets. Collective."""
+    ones = split(operator.dirichlet, {None: pieces.number(operator.dirichlet, 1.0)})
+    return load_of(operator, given or {}, [piece[is_one[piece.columns]] for piece in ones])
 
 
 def _offset(operator: Operator, sources: Sources, u_D: ByTag) -> float:
@@ -163,7 +207,7 @@ def balance(operator: Operator, sources: Sources) -> None:
 
 def load_of(operator: Operator, given: Sources, dirichlet: Sequence[pieces.Piece] = ()) -> Load:
     """The load with these sources and Dirichlet values, and zero for all others. Collective."""
-    supports = operator.cells, operator.neumann
+    supports: list[Support] = [operator.cells, operator.neumann]
     sources = {s: given.get(s) or Enclosure.zero(s, operator.degree + 1) for s in supports}
     return Load(sources, DirichletValues(operator.dirichlet, list(dirichlet), operator.degree, 0.0))
 

@@ -1,6 +1,6 @@
 """The left-hand side of a problem: its terms, its boundary, and the constants it cannot see."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, reduce
 
 from mpi4py import MPI
@@ -12,9 +12,13 @@ from dolfinx_equilibrated.core.aliases import Polynomial
 from dolfinx_equilibrated.geometry.facets import Facets
 from dolfinx_equilibrated.geometry.supports import CellSupport
 from dolfinx_equilibrated.problem.boundary import Boundary
+from dolfinx_equilibrated.problem.contact import Contact
+from dolfinx_equilibrated.problem.convection import Convection
 from dolfinx_equilibrated.problem.diffusion import Diffusion
+from dolfinx_equilibrated.problem.evidence import Evidence
 from dolfinx_equilibrated.problem.exchange import Exchange
 from dolfinx_equilibrated.problem.forest import SpanningForest
+from dolfinx_equilibrated.problem.radiation import Radiation
 from dolfinx_equilibrated.problem.term import Term
 from dolfinx_equilibrated.recovery import fields
 
@@ -38,11 +42,28 @@ class Operator:
         absorption: For each cell, the energy of the constant 1.
         varies: Whether any coefficient varies within a cell or facet, on any rank.
         evidence: What the bounds on the coefficients rest on.
+        radiation: If `robin` is a tangent to radiation, what it was made from.
+        A_for: If A depends on u, what gives the diffusion for another u.
+        contact: The term on inner facets, if there is one.
+        convection: The term with the velocity, if there is one. B leaves it out.
     """
 
     def __init__(
-        self, cells: CellSupport, boundary: Boundary, terms: Mapping[str, Term], degree: int
+        self,
+        cells: CellSupport,
+        boundary: Boundary,
+        terms: Mapping[str, Term],
+        degree: int,
+        radiation: Radiation | None = None,
+        A_for: Callable[[Polynomial], Diffusion] | None = None,
+        convection: Convection | None = None,
+        contact: Contact | None = None,
     ) -> None:
+        self.contact = contact
+        self.convection = convection
+        self.radiation = radiation
+        self.A_for = A_for
+        self.is_linear = radiation is None and A_for is None
         self.geometry, self.degree = cells.geometry, degree
         self.comm, self.dim = self.geometry.comm, self.geometry.dim
         self.cells, self.boundary = cells, boundary
@@ -55,13 +76,17 @@ class Operator:
         )
         self.A, self.reaction, self.robin = A, reaction, robin
         self.exchanges = [t for t in terms.values() if isinstance(t, Exchange) and not t.is_zero]
-        self.terms: list[Term] = [A, *self.exchanges]
+        self.terms: list[Term] = [A, *self.exchanges, *filter(None, [contact])]
         self.absorption = np.zeros(self.geometry.num_cells)
         for term in self.terms:
             if term.absorption is not None:
                 self.absorption += term.absorption
         self.varies = A.varies or any(term.varies for term in self.exchanges)
         self.evidence = max(term.evidence for term in terms.values())
+        if convection:
+            self.evidence = max(self.evidence, convection.evidence)
+        if convection and radiation:
+            self.evidence = Evidence.estimated("the problem has both radiation and a velocity")
 
     def tested(self, u: Polynomial) -> np.ndarray:
         """B(u, v) for each cell's polynomials v of u's degree."""
@@ -70,6 +95,8 @@ class Operator:
         result = fields.transform(derivative.T.copy(), self.A.flux(u, degree - 1))
         for term in self.exchanges:
             term.support.add_tested(result, term.support.scale * term.times(u, degree).coefficients)
+        if contact := self.contact:
+            contact.support.add_tested(result, contact.conductance * contact.jump(u))
         return result
 
     def energy(self, u: Polynomial) -> np.ndarray:

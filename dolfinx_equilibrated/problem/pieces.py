@@ -13,6 +13,7 @@ from dolfinx_equilibrated.data.expression import ZERO, Expression, nodes
 from dolfinx_equilibrated.geometry.cells import Geometry
 from dolfinx_equilibrated.geometry.curvature import adjugate, determinant
 from dolfinx_equilibrated.geometry.facets import Entities, Facets
+from dolfinx_equilibrated.geometry.revolution import circumference
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.problem.datum import LARGEST, Datum, each, is_in_range
 from dolfinx_equilibrated.problem.leaves import Compiled, Computed, straight_normals
@@ -35,6 +36,7 @@ class Piece:
         origins: The data that it is made of, each with its own entries.
         order: The degree of the coordinates on those cells or facets.
         inverse: The entries of a matrix's inverse, if it has a simple one.
+        is_provisional: Whether it only stands in for other data, and so is worth no fine rule.
         may_be_unbounded: Whether a value that is not finite is to count as zero, and not be
             refused. No enclosure is finite there.
     """
@@ -47,6 +49,7 @@ class Piece:
     order: int = 1
     inverse: np.ndarray | None = None
     may_be_unbounded: bool = False
+    is_provisional: bool = False
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Piece":
         return replace(self, where=self.where[chosen], columns=self.columns[chosen])
@@ -128,17 +131,21 @@ def number(support: Support, value: float) -> Datum:
 
 
 def split(
-    support: Support, *tables: ByTag, formula: Callable[..., Expression] | None = None
+    support: Support,
+    *tables: ByTag,
+    formula: Callable[..., Expression] | None = None,
+    shape: tuple[int, ...] = (),
 ) -> list[Piece]:
     """The pieces of one table, or of a formula of several. Collective.
 
-    The formula takes and gives expressions, and must vanish where all the tables do.
+    The formula takes and gives expressions, and must vanish where all the tables do. With a
+    shape, cells that no table names get a zero of that shape.
     """
     geometry = support.geometry
     tags = sorted({tag for table in tables for tag in table if tag is not None})
     zero = number(support, 0.0)
     pieces = []
-    for tag in [*tags, None] if any(None in table for table in tables) else tags:
+    for tag in [*tags, None] if shape or any(None in table for table in tables) else tags:
         data = [table.get(tag, table.get(None, zero)) for table in tables]
         where = support.where
         columns = np.arange(len(support))
@@ -147,7 +154,10 @@ def split(
             where = where[chosen]
             columns = columns[chosen]
         origins = {datum: datum.entries(where) for datum in data}
-        entries = origins[data[0]] if formula is None else each(formula, *map(origins.get, data))
+        entries = (
+            origins[data[0]] if formula is None else each(formula, *map(origins.__getitem__, data))
+        )
+        entries = np.broadcast_to(entries, shape) if shape else entries
         piece = Piece(geometry, entries, where, columns, origins)
         if curvature := geometry.curvature:
             is_curved = curvature.contains(where)
@@ -162,7 +172,7 @@ def with_normals(piece: Piece) -> Piece:
     leaves = [leaf for root in piece.roots for leaf in root.leaves if leaf.operation == "normal"]
     if not leaves:
         return piece
-    normal = _scaled_normal(piece)
+    normal = scaled_normal(piece)
     if piece.order > 1:
         normal = normal / (normal @ normal) ** 0.5
     placed = {leaf: normal[leaf.value] for leaf in leaves}
@@ -191,7 +201,7 @@ def _stretch(geometry: Geometry) -> Expression:
     return leaves_of(field).item()
 
 
-def _scaled_normal(piece: Piece) -> np.ndarray:
+def scaled_normal(piece: Piece) -> np.ndarray:
     """The true facets' unit normal times their stretch."""
     normal = leaves_of(straight_normals(piece.geometry), (piece.geometry.dim,))
     return normal @ adjugate(_deformation(piece.geometry)) if piece.order > 1 else normal
@@ -199,14 +209,21 @@ def _scaled_normal(piece: Piece) -> np.ndarray:
 
 def pulled_back(pieces: list[Piece], is_tensor: bool = False) -> list[Piece]:
     """Densities, or A, as they act on the straight cells."""
-    return [_pulled_back(piece, is_tensor) if piece.order > 1 else piece for piece in pieces]
+    pieces = [_revolved(piece) if piece.geometry.is_revolved else piece for piece in pieces]
+    return [on_straight_cells(piece, is_tensor) if piece.order > 1 else piece for piece in pieces]
 
 
-def _pulled_back(piece: Piece, is_tensor: bool) -> Piece:
+def _revolved(piece: Piece) -> Piece:
+    weight = circumference(piece.geometry)
+    return piece if piece.roots == [ZERO] else piece.with_entries(piece.entries * weight)
+
+
+def on_straight_cells(piece: Piece, is_tensor: bool) -> Piece:
+    """The part of `pulled_back` that a piece's curved cells or facets need."""
     if piece.roots == [ZERO]:
         return piece
     if isinstance(piece.where, Facets):
-        normal = _scaled_normal(piece)
+        normal = scaled_normal(piece)
         return piece.with_entries(piece.entries * (normal @ normal) ** 0.5)
     G = _deformation(piece.geometry)
     stretch = _stretch(piece.geometry)

@@ -1,6 +1,6 @@
 """Enclosures of data, by quadrature on ever smaller parts of the cells or facets."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -17,10 +17,10 @@ from dolfinx_equilibrated.problem.evidence import Evidence
 from dolfinx_equilibrated.problem.pieces import Piece, blocks
 from dolfinx_equilibrated.problem.rests import Rests, discs_of
 
-_FACET_EXACTNESS = {1: 22, 2: 12}  # The boundary is small, and its data are often steep.
 _SPARE_POINTS = {1: 100_000, 2: 300_000, 3: 1_500_000}
+_SPARE_SAMPLES = 300_000
 _MAX_ROUNDS = 24
-_SLACK_WEIGHT = 10.0
+_SLACK_WEIGHT = 20.0
 _UNSEEN = 1e-6
 _TINY = 1e-290
 _SMALLEST = 1e-9  # Of a part, beside its coordinates.
@@ -59,21 +59,32 @@ class Examiner:
             rests[:, is_unbounded] = sampling.guessed_rests(dim, exactness, values)
         return Examined(piece.values(points @ corners), rests, is_unbounded)
 
+    def exactness(self, piece: Piece, frame: np.ndarray, least: int, tolerance: float) -> int:
+        """The rule to use. Collective."""
+        return sampling.suited_exactness(piece, frame, least, tolerance)
+
     def cut(self, piece: Piece, corners: np.ndarray) -> np.ndarray:
         """The corners of 2^dim parts of equal volume in each, by simplex and part."""
         return np.array(simplex.subdivision(corners.shape[1] - 1, 2)) @ corners[:, None]
 
 
-def project(support: Support, pieces: list[Piece], degree: int) -> Enclosure:
-    """Enclose data on the cells or facets. Those in no piece get zero. Collective."""
+def project(
+    support: Support, pieces: list[Piece], degree: int, is_stiff: bool = False
+) -> Enclosure:
+    """Enclose data on the cells or facets. Those in no piece get zero. Collective.
+
+    What polynomials leave of a source counts with the cells' size, unless it meets a stiff term.
+    """
     dim = support.dim
-    least = _FACET_EXACTNESS[dim] if dim < support.geometry.dim else 0
-    rule = Rule(np.eye(dim + 1), max(2 * degree + 2, least), degree)
+    weight = 0.5 if is_stiff else support.geometry.num_global_cells ** (-1 / support.geometry.dim)
+    rule = Rule(
+        np.eye(dim + 1), sampling.least_exactness(support, degree), degree, slack_weight=weight
+    )
     return rule.enclose(support, pieces, sampling.tolerance(support.geometry, degree))
 
 
 class _Parts(NamedTuple):
-    """Simplices within a piece's cells or facets: in which, where, their share, and the findings."""
+    """Simplices within a piece's entities: in which, where, their share, and the findings."""
 
     rows: np.ndarray
     corners: np.ndarray
@@ -92,14 +103,16 @@ class Rule:
 
     Attributes:
         frame: The barycentric corners, in each cell or facet, of the simplex to project on.
-        exactness: That of the rule on each part. It is at least twice the degree.
+        exactness: The least for the rule on each part. It is at least twice the degree.
         degree: That of the projection.
+        slack_weight: How much an error in the norm of the rest matters, beside one in the mean.
     """
 
     frame: np.ndarray
     exactness: int
     degree: int
     examiner: Examiner = field(default_factory=Examiner)
+    slack_weight: float = 0.1
 
     @property
     def dim(self) -> int:
@@ -113,7 +126,8 @@ class Rule:
         result = Enclosure(coefficients, np.zeros(len(support)), np.zeros((self.degree + 1, 1)))
         for piece in pieces:
             if (degree := piece.degree()) > self.degree:
-                self._add(piece, degree, tolerance, result)
+                exactness = self.examiner.exactness(piece, self.frame, self.exactness, tolerance)
+                replace(self, exactness=exactness)._add(piece, degree, tolerance, result)
                 continue
             # A polynomial hides nothing between its nodes.
             nodes, from_nodes = simplex.nodal(self.dim, int(degree))
@@ -163,12 +177,12 @@ class Rule:
         one = np.full((1, len(piece)), 1 / simplex.constant(self.dim))
         rests[:, rows] = is_unbounded[rows] = 0
         finer = Rests.of_parts(self.dim, parts.rests.T, parts.shares, owners, len(rows))
-        for found, columns in (
+        for bounds, columns in (
             (Rests(self.dim, rests, rests, rests), piece.columns),
             (finer, piece.columns[rows]),
         ):
             unit = one[:, : len(columns)]
-            result.allow(columns, found.moment_errors(unit, self.degree), found.norm_error(unit))
+            result.allow(columns, bounds.moment_errors(unit, self.degree), bounds.norm_error(unit))
         if is_unbounded.any():
             result.evidence = no_bound(piece[is_unbounded], self.frame)
         elif len((unbounded := parts.chosen(parts.is_unbounded)).rows):
@@ -197,7 +211,8 @@ class _Refiner:
         self._tolerance = tolerance
         self._points, self._weights = simplex.quadrature(rule.dim, rule.exactness)
         self._count = float(total(self._comm, len(piece)))
-        self._budget = _SPARE_POINTS[rule.dim] / len(self._points) + self._count / 2
+        spare = min(_SPARE_POINTS[rule.dim], _SPARE_SAMPLES if piece.is_opaque else np.inf)
+        self._budget = spare / len(self._points) + self._count / 2
         self.size = 0.0
 
     def _excess(self, rows: np.ndarray, shares: np.ndarray, rests: np.ndarray) -> np.ndarray:
@@ -207,7 +222,8 @@ class _Refiner:
         # Until a narrow feature is found, its bound is the only size that there is.
         unseen = _UNSEEN * float(total(self._comm, errors.max(initial=0.0), MPI.MAX))
         size = max(self.size, unseen, _TINY)
-        slack = _SLACK_WEIGHT * np.sqrt(shares / self._tolerance) * rests[len(rests) // 2]
+        weight = _SLACK_WEIGHT * self._rule.slack_weight
+        slack = weight * np.sqrt(shares / self._tolerance) * rests[len(rests) // 2]
         excess = np.maximum(errors / self._tolerance, np.minimum(slack, 1e200 * size)) / size
         some = np.flatnonzero(excess > 1)
         cells = self._piece[rows[some]].sites(self._points).cells

@@ -9,6 +9,7 @@ from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.geometry import tags
 from dolfinx_equilibrated.geometry.sections import oriented_section
 from dolfinx_equilibrated.geometry.supports import FacetSupport
+from dolfinx_equilibrated.problem.forest import SpanningForest
 from dolfinx_equilibrated.problem.operator import Operator
 
 
@@ -43,6 +44,20 @@ def flow_sections(
         return outer, None
     section = oriented_section(operator.geometry, inner, operator.cells.markers, f"{use}({given})")
     return outer, FacetSupport(operator.geometry, section.upstream, None)
+
+
+def cells_behind(operator: Operator, section: FacetSupport) -> np.ndarray | None:
+    """Whether each cell lies downstream of inner facets, unless a way leads around those."""
+    geometry = operator.geometry
+    upstream = section.facets
+    is_upstream = np.zeros(geometry.facets.shape, dtype=np.int32)
+    is_upstream[upstream.local, upstream.cells] = 1
+    is_downstream = geometry.across(is_upstream) > 0
+    is_closed = np.zeros(geometry.halo(geometry.dim - 1).size, dtype=bool)
+    is_closed[geometry.facets[is_downstream | (is_upstream > 0)]] = True
+    parts = SpanningForest(geometry, operator.A.conductance, upstream[:0], is_closed)
+    before, behind = (parts.sum_by_part(x.sum(axis=0)) > 0 for x in (is_upstream, is_downstream))
+    return None if np.any(before & behind) else parts.spread(behind) > 0
 
 
 def chosen_cells(operator: Operator, given: Tags | None, use: str) -> np.ndarray:

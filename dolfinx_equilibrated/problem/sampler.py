@@ -1,26 +1,38 @@
 """Keeps a problem's operator and load until the data behind them change."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_equilibrated.core.aliases import Argument
+from dolfinx_equilibrated.core import simplex
+from dolfinx_equilibrated.core.aliases import Argument, Polynomial
 from dolfinx_equilibrated.core.parallel import refuse, together, total
 from dolfinx_equilibrated.geometry import tags
 from dolfinx_equilibrated.geometry.cells import geometry_of
+from dolfinx_equilibrated.geometry.joints import with_slits
 from dolfinx_equilibrated.geometry.parts import markers_and_parts
+from dolfinx_equilibrated.geometry.points import locate
+from dolfinx_equilibrated.geometry.revolution import revolved
 from dolfinx_equilibrated.geometry.seams import accept_seams, check_seams
 from dolfinx_equilibrated.geometry.supports import CellSupport, Support
 from dolfinx_equilibrated.problem import pieces
 from dolfinx_equilibrated.problem.boundary import Boundary
+from dolfinx_equilibrated.problem.contact import Contact, conductances, joint_facets
+from dolfinx_equilibrated.problem.convection import Convection
 from dolfinx_equilibrated.problem.datum import Datum, trial_point
+from dolfinx_equilibrated.problem.exchange import Exchange
 from dolfinx_equilibrated.problem.fields import FIELDS, Field, Role
+from dolfinx_equilibrated.problem.floating import checked_conductors
+from dolfinx_equilibrated.problem.laws import frozen_diffusion, has_laws
 from dolfinx_equilibrated.problem.load import Load, project_load
 from dolfinx_equilibrated.problem.operator import Operator
+from dolfinx_equilibrated.problem.radiation import Radiation
 from dolfinx_equilibrated.problem.term import Term
 
 _TRIAL_CELLS = 1024  # The load is tried on so many at once, so that most mistakes show early.
@@ -43,7 +55,13 @@ class Sampler:
         is_original: bool,
     ) -> None:
         """A problem that is not original, such as a refined one, repeats no trial or warning."""
-        self.geometry = geometry = geometry_of(mesh)
+        geometry = geometry_of(mesh)
+        self.geometry = geometry = revolved(geometry) if arguments["axisymmetric"] else geometry
+        self._points = arguments["sources"] or ()
+        self._floating = checked_conductors(arguments["floating"])
+        self._levels = np.zeros(len(self._floating))
+        self._rates: list[float] = []
+        self._zero = arguments["absolute_zero"] if arguments["radiation"] is not None else None
         self.cell_markers, cell_parts = (
             None if values is None else values[: geometry.num_cells]
             for values in markers_and_parts(geometry, cell_tags, geometry.dim, "cell_tags")
@@ -51,10 +69,16 @@ class Sampler:
         self.facet_markers, facet_parts = markers_and_parts(
             geometry, facet_tags, geometry.dim - 1, "facet_tags"
         )
+        self._contact = arguments["contact"] or {}
+        self._facet_parts = self.facet_markers if facet_parts is None else facet_parts
+        self._conductances = conductances(self._contact)
+        if self._contact:
+            slits = joint_facets(geometry, self._facet_parts, list(self._contact))
+            self.geometry = geometry = with_slits(geometry, slits)
         self.cells = CellSupport(geometry, self.cell_markers, cell_parts)
         conditions = {name: arguments[name] for name, field in FIELDS.items() if field.on_facets}
         self.boundary = Boundary(
-            geometry, conditions, self.facet_markers, facet_parts, warn=is_original
+            geometry, conditions, self.facet_markers, facet_parts, is_original, list(self._floating)
         )
         self.data: dict[str, dict[int | None, Datum]] = {}
         self._roles: list[tuple[Role, Support]] = []
@@ -62,14 +86,25 @@ class Sampler:
             self._read(name, field, arguments[name])
         self._refuse_cells_without_A(arguments["A"])
 
+        self._has_laws = has_laws(self.data["A"])
+        if self._floating and (self._has_laws or self._zero is not None or self.data["b"]):
+            raise ValueError(
+                "A problem with floating conductors cannot have radiation, a velocity or an A that "
+                "depends on u. Give the conductors a material with a large A instead."
+            )
+        self._state: Polynomial | None = None
+        self._radiation: Radiation | None = None
         self._terms: dict[str, Term] = {}
         self._operator: Operator | None = None
         self._load: Load | None = None
         self.attached: dict[Hashable, Any] = {}
+        self.raise_conductors(self._levels)
         if is_original:
-            check_seams(geometry, self.facet_markers, self.boundary.named)
+            check_seams(geometry_of(mesh), self.facet_markers, self.boundary.named)
             self.operator(1)
             self._try_load()
+            for point, _ in self._points:
+                locate(geometry, np.array(point), geometry.scale, "A source")
         else:
             accept_seams(mesh)
 
@@ -82,7 +117,7 @@ class Sampler:
         entries: dict[int | None, Argument] = {}
         if isinstance(given, Mapping):
             entries = {tag: given[tag] for tag in sorted(given)}
-        elif given is not None or not field.on_facets:
+        elif given is not None or not (field.on_facets or field.roles[0].is_vector):
             # A plain value holds on the boundary that no condition names.
             nothing = 0.0 if len(field.roles) == 1 else (0.0,) * len(field.roles)
             entries = {None: given} | dict.fromkeys(self.boundary.named * field.on_facets, nothing)
@@ -106,6 +141,7 @@ class Sampler:
             name,
             on_boundary=field.on_facets,
             may_be_tensor=role.may_be_tensor,
+            is_vector=role.is_vector,
         )
 
     def _refuse_cells_without_A(self, A: Argument) -> None:
@@ -151,18 +187,87 @@ class Sampler:
                 continue
             old = self._terms.pop(role.symbol, None)
             is_stale = self._may_have_changed(role.symbol)
+            if role.symbol == "α" and self._zero is not None:
+                is_stale |= any([self._may_have_changed(symbol) for symbol in ("ε", "u_E")])
             if is_stale:
                 self._load = None
             if old is None or is_stale or (is_new_degree and old.depends_on_degree):
-                new = role.term(support, self.data[role.symbol], degree)
-                if old is None or is_new_degree or not self._are_equal(old, new):
+                new = self._term(role, support, degree)
+                if (
+                    old is None
+                    or is_new_degree
+                    or self._state is not None
+                    or not self._are_equal(old, new)
+                ):
                     old, is_same = new, False
             self._terms[role.symbol] = old
-        if known is None or is_new_degree or not is_same:
-            known = Operator(self.cells, self.boundary, self._terms, degree)
+        now = conductances(self._contact)
+        is_same &= now == self._conductances
+        self._conductances = now
+        if self._may_have_changed("b") or known is None or is_new_degree or not is_same:
+            A_for = partial(frozen_diffusion, self.cells, self.data["A"], degree)
+            convection = None
+            if self.data["b"]:
+                exchanges = (cast(Exchange, self._terms[symbol]) for symbol in ("c", "α"))
+                convection = Convection(self.data["b"], next(exchanges), next(exchanges), degree)
+            contact = None
+            if now and self._facet_parts is not None:
+                contact = Contact(self.geometry, self._facet_parts, now)
+            further = self._radiation, A_for if self._has_laws else None, convection, contact
+            known = Operator(self.cells, self.boundary, self._terms, degree, *further)
+            if convection and known.has_floating_parts:
+                raise ValueError(
+                    "With a velocity, something must fix the level of u on each part of the mesh. "
+                    "Give a Dirichlet or Robin condition where it enters."
+                )
             self._load, self.attached = None, {}
         self._operator = known
         return known
+
+    def _term(self, role: Role, support: Support, degree: int) -> Term:
+        assert role.term is not None
+        is_frozen = role.symbol == "A" and self._has_laws
+        if not is_frozen and (role.symbol != "α" or self._zero is None):
+            return role.term(support, self.data[role.symbol], degree)
+        u = self._state = self.first_state() if self._state is None else self._state
+        if is_frozen:
+            return frozen_diffusion(support, self.data["A"], degree, u)
+        assert self._zero is not None
+        self._radiation = Radiation(self.boundary.neumann, self.data, self._zero, u, degree)
+        return self._radiation.robin
+
+    def first_state(self) -> Polynomial:
+        """A constant u to start a nonlinear problem from: the mean of the given values."""
+        boundary = self.boundary
+        sums = np.zeros(2)
+        for support, value, weight in (
+            (boundary.dirichlet, "u_D", None),
+            (boundary.neumann, "u_R", "α"),
+            (boundary.neumann, "u_E", "ε"),
+        ):
+            values, weights = (
+                pieces.sample(support, pieces.split(support, table), trial_point(support.dim))
+                for table in (self.data[value], self.data[weight or value])
+            )
+            counted = values[(weights > 0) | (weight is None)]
+            sums += counted.sum(), len(counted)
+        whole, count = total(self.geometry.comm, sums)
+        level = whole / max(count, 1) / simplex.constant(self.geometry.dim)
+        return np.full((1, self.geometry.num_cells), level)
+
+    def linearise(self, u: Polynomial) -> None:
+        """Take this u for the terms that depend on it."""
+        self._state = u
+        for symbol, depends in {"A": self._has_laws, "α": self._zero is not None}.items():
+            if depends:
+                self._terms.pop(symbol, None)
+
+    def raise_conductors(self, changes: np.ndarray) -> None:
+        """Hold the floating conductors at values that are greater by these."""
+        self._levels = self._levels + changes
+        for keys, level in zip(self._floating, self._levels.tolist(), strict=True):
+            self.data["u_D"] |= dict.fromkeys(keys, pieces.number(self.cells, level))
+            self._load = None
 
     @property
     def latest_operator(self) -> Operator:
@@ -178,10 +283,13 @@ class Sampler:
         """The operator and the load as they are now. Opaque callables are sampled anew."""
         operator = self.operator(degree)
         changes = [self._may_have_changed(role.symbol) for role, _ in self._roles if not role.term]
-        if any(changes):
+        rates = [float(rate) for _, rate in self._points]
+        flows = [float(flow) for flow in self._floating.values()]
+        if any(changes) or rates + flows != self._rates:
             self._load = None
+        self._rates = rates + flows
         if self._load is None:
-            self._load = project_load(operator, self.data)
+            self._load = replace(project_load(operator, self.data, self._points), net_flows=flows)
         return operator, self._load
 
 
@@ -196,5 +304,5 @@ def resampled(operator: Operator, load: Load, degree: int) -> tuple[Operator, Lo
         for role in field.roles
         if role.term
     }
-    operator = Operator(operator.cells, operator.boundary, terms, degree)
+    operator = Operator(operator.cells, operator.boundary, terms, degree, contact=operator.contact)
     return operator, project_load(operator, load.data)

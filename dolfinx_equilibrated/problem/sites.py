@@ -14,13 +14,11 @@ from dolfinx_equilibrated.geometry.places import coordinates
 
 
 class Field(Protocol):
-    """What stands behind a leaf "on_mesh".
+    """What stands behind a leaf "on_mesh"."""
 
-    Attributes:
-        degree: Its degree on each cell, which is infinite if it can only be sampled.
-    """
-
-    degree: float
+    @property
+    def degree(self) -> float:
+        """Its degree on each cell, which is infinite if it can only be sampled."""
 
     def at(self, sites: "Sites") -> np.ndarray:
         """The values, by component, entity and point."""
@@ -58,7 +56,7 @@ class Sites:
         """The three coordinates, by axis, entity and point."""
         geometry = self.geometry
         on_facets = isinstance(self.where, Facets)
-        corners = geometry.facet_corners(self.where) if on_facets else geometry.corners(self.where)
+        corners = geometry.corners_of(self.where)
         x = np.zeros((3, *self.shape))
         inside = x[: geometry.dim]
         if self.points.ndim == 2:

@@ -23,13 +23,15 @@ from dolfinx_equilibrated.problem.rests import Rests, discs_of
 #: Refuses values, by entity and point, that a piece must not have at these points.
 Inspector = Callable[[Piece, np.ndarray, np.ndarray], None]
 
-# Each further rule's least exactness, and into how many parts it cuts an edge. The last is for jumps.
+# Each further rule's least exactness, and into how many parts it cuts an edge.
 _LADDER = {
     1: ((20, 1), (20, 8), (0, 64)),
-    2: ((12, 1), (20, 1), (20, 2), (14, 4), (0, 16)),
-    3: ((10, 1), (15, 1), (15, 2), (10, 4)),
+    2: ((8, 1), (12, 1), (20, 1), (20, 2), (14, 4), (0, 16)),
+    3: ((8, 1), (11, 1), (15, 1), (15, 2), (10, 4)),
 }
 _MAX_RULE_POINTS = 10_000
+_ON_CURVED_CELLS = 1e-10
+_LOOSER = 10.0  # Than for a source, since a finer rule is paid for in every later step.
 _SPARE_POINTS = 2_000_000
 _CONSTANT = 1e-13  # The relative variation that is round-off.
 _NEGATIVE = 1e-12  # So is a negative value this small beside the greatest.
@@ -100,11 +102,12 @@ def survey(support: Support, piece: Piece, degree: int, inspect: Inspector, is_A
         return Survey(values[..., 0], [], PROVED)
 
     count = total(comm, len(piece))
-    ladder = list(
-        dict.fromkeys((max(2 * degree + 2, n), cuts) for n, cuts in ((0, 1), *_LADDER[dim]))
-    )
+    least = sampling.least_exactness(support, degree)
+    ladder = list(dict.fromkeys((max(least, n), cuts) for n, cuts in ((0, 1), *_LADDER[dim])))
     sizes = [len(simplex.quadrature(dim, exactness)[1]) * cuts**dim for exactness, cuts in ladder]
-    tolerance = sampling.tolerance(support.geometry, degree)
+    tolerance = _LOOSER * sampling.tolerance(support.geometry, degree)
+    if is_A and piece.order > 1 and dim == 2:  # The root of this error is in every bound.
+        tolerance = min(tolerance, _ON_CURVED_CELLS)
     means = np.empty((*piece.entries.shape, len(piece)))
     evidence = sampling.of_opaque(piece) if piece.is_opaque and count else PROVED
     rows = np.arange(len(piece))
@@ -115,7 +118,9 @@ def survey(support: Support, piece: Piece, degree: int, inspect: Inspector, is_A
         with together(comm):
             found = [rule.look(piece[rows[b]], inspect) for b in blocks(len(rows), sizes[rung])]
         next_size = (*sizes, np.inf)[rung + 1]
-        is_last = next_size > _MAX_RULE_POINTS or (piece.is_compiled and rung > 0)
+        is_last = next_size > _MAX_RULE_POINTS or (
+            (piece.is_compiled or piece.is_provisional) and rung > 0
+        )
         excess = np.concatenate([np.zeros(0), *(look.error for look in found)]) / tolerance
         budget = 0 if is_last else (_SPARE_POINTS + count * sizes[0]) / next_size
         due = sampling.worst(comm, excess, budget)

@@ -22,6 +22,7 @@ class Variation:
         seen: Such a θ and Θ for the rule's points, which are all that a matrix sees.
         roots: At a point the metric is U R, with U upper triangular. These are U's entries, or
             only one where it is a multiple of the identity, by point and cell.
+        rests: Those of A and of its inverse.
         is_rough: For each cell, whether A is far from any polynomial.
     """
 
@@ -36,7 +37,7 @@ class Variation:
         self._dim = geometry.dim
         self._points = samples.points
         self._weights = samples.weights
-        self._rests = samples.rests
+        self.rests = samples.rests
         A = samples.values
         if A.ndim == 2:
             highest = lowest = A / means[0, 0, self.cells, None]
@@ -73,18 +74,17 @@ class Variation:
         """The rule's integral of the product of two results of `at_points`."""
         return self._weights @ np.einsum("iqn,iqn->qn", first, second)
 
+    def sizes(self, field: VectorField, is_flux: bool) -> np.ndarray:
+        """The norms in Ā of a gradient's or a flux's terms of each degree."""
+        components = field.reshape(self._dim, -1, len(self.cells)).copy()
+        whitened = _apply_root(self.metric, components, is_flux, False)
+        return simplex.sizes_by_degree(self._dim, whitened)
+
     def product_error(self, first: VectorField, second: VectorField, is_flux: bool) -> np.ndarray:
-        """A bound on the error of that for two gradients, or for two fluxes."""
-
-        def sizes(field: VectorField) -> np.ndarray:
-            components = field.reshape(self._dim, -1, len(self.cells)).copy()
-            whitened = _apply_root(self.metric, components, is_flux, False)
-            return simplex.sizes_by_degree(self._dim, whitened)
-
-        of_first = sizes(first)
-        return self._rests[int(is_flux)].product_error(
-            of_first, of_first if second is first else sizes(second)
-        )
+        """A bound on the error of `products`, for two gradients or two fluxes."""
+        sizes = self.sizes(first, is_flux)
+        others = sizes if second is first else self.sizes(second, is_flux)
+        return self.rests[int(is_flux)].product_error(sizes, others)
 
     def moments(self, degree: int) -> np.ndarray:
         """The metric's departure from RᵀR, projected, by row, column, coefficient and cell."""

@@ -6,28 +6,36 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
+from dolfinx_equilibrated.certify.certificate import Certificate
 from dolfinx_equilibrated.certify.misfit import norm
 from dolfinx_equilibrated.certify.pair import Pair
 from dolfinx_equilibrated.certify.quantity import quantity_certificate
 from dolfinx_equilibrated.certify.tally import Tally
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import total
-from dolfinx_equilibrated.estimation.approximation import Approximation, approximation_in
+from dolfinx_equilibrated.estimation.approach import Approach
+from dolfinx_equilibrated.estimation.approximation import Approximation
+from dolfinx_equilibrated.estimation.conductors import Conductors
+from dolfinx_equilibrated.estimation.estimate import Estimate
 from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials, curls, reacting_fluxes
-from dolfinx_equilibrated.estimation.stand_in import StandIn
 from dolfinx_equilibrated.geometry.places import coordinates
+from dolfinx_equilibrated.geometry.points import locate
 from dolfinx_equilibrated.geometry.supports import FacetSupport
-from dolfinx_equilibrated.methods import Method
-from dolfinx_equilibrated.problem import Problem
+from dolfinx_equilibrated.problem.kirchhoff import Transform, linear_problem
 from dolfinx_equilibrated.problem.load import Load, plus_constant
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.quantities.functionals import Functional
 from dolfinx_equilibrated.quantities.interval import Interval
-from dolfinx_equilibrated.quantities.kinds import Quantity, on_companion
+from dolfinx_equilibrated.quantities.kinds import Flow, Quantity, Value
 from dolfinx_equilibrated.quantities.likeness import likeness
-from dolfinx_equilibrated.quantities.pair import Approach
+from dolfinx_equilibrated.solvers.discrete import DiscreteProblem
+
+# The change sets off further ones, and its parts may cancel by chance.
+_THAWED = 3.0
+_UNCANCELLED = 0.1
+_LARGE_MESH = 10_000
+_INVERSE_ROUND_OFF = 1e-11
 
 
 class Bracket(NamedTuple):
@@ -45,44 +53,11 @@ class Bracket(NamedTuple):
     reference: float = 0.0
 
 
-def quantity_bounds(
-    problem: Problem, uh: fem.Function, quantity: Quantity, method: Method | None = None
-) -> Interval:
-    """Bound a flow, a mean, an integral or a point value of the exact solution from both sides.
-
-    This solves one more problem with the same matrix. The width falls about as the square of the
-    energy error.
-
-    Args:
-        problem: The problem.
-        uh: Any scalar piecewise polynomial on its mesh. If it does not solve a discrete problem,
-            one of its degree is solved in its place.
-        quantity: A `Flow`, `Mean`, `Integral` or `Value` from `quantities`.
-        method: The method that gave `uh`, as for `error_bounds`.
-
-    Raises:
-        ValueError: If a tag is unknown, or a point lies outside the mesh.
-    """
-    return intervals_of(problem, uh, {"": quantity}, method)[""]
-
-
-def intervals_of(
-    problem: Problem,
-    uh: fem.Function,
-    quantities: Mapping[str, Quantity],
-    method: Method | None = None,
-) -> dict[str, Interval]:
-    """Several intervals, which share the work on the problem itself. Collective."""
-    if stand_in := StandIn.of(problem, uh, method):
-        companion, split = stand_in.companion, stand_in.companion.split
-        moved = on_companion(companion, quantities)
-        found = intervals_of(companion.problem, stand_in.function(), moved, stand_in.method)
-        return {
-            name: replace(interval, indicators=split.root_sum_squares(interval.indicators))
-            for name, interval in found.items()
-        }
-    enclosures = enclose(approximation_in(problem, uh, method), quantities)
-    return {name: enclosure.interval for name, enclosure in enclosures.items()}
+def may_skip_sharpening(estimate: Estimate, rtol: float) -> bool:
+    """Whether the mesh is so large and so fine that the first fields are worth a try."""
+    mesh = estimate.indicators.function_space.mesh
+    is_large = mesh.topology.index_map(mesh.topology.dim).size_global >= _LARGE_MESH
+    return is_large and estimate.eta**2 <= rtol / 10 * estimate.energy_norm**2
 
 
 def functionals_of(
@@ -90,14 +65,6 @@ def functionals_of(
 ) -> dict[str, Functional]:
     """The quantities on a problem's mesh. This refuses bad ones, and solves nothing. Collective."""
     return {name: _functional(operator, load, name, q) for name, q in quantities.items()}
-
-
-def enclose(approximation: Approximation, quantities: Mapping[str, Quantity]) -> dict[str, Bracket]:
-    """The same as `intervals_of`, from an approximation whose flux may be known. Collective."""
-    operator, load, primal = approximation.operator, approximation.load, Encloser(approximation)
-    return {
-        name: primal.enclose(_functional(operator, load, name, q)) for name, q in quantities.items()
-    }
 
 
 def check_quantity(name: str, quantity: object) -> None:
@@ -117,42 +84,116 @@ def _functional(operator: Operator, load: Load, name: str, quantity: Quantity) -
 class Encloser:
     """The work on the problem itself, which is done once it is needed."""
 
-    def __init__(self, approximation: Approximation) -> None:
+    def __init__(self, approximation: Approximation, is_sharp: bool = True) -> None:
+        """Unless `is_sharp`, the first fields are taken as they are."""
+        self._is_sharp = is_sharp
         self._approximation, self._operator = approximation.for_sharpening(), approximation.operator
 
     @cached_property
     def _spaces(self) -> tuple[Potentials, list[Fluxes]]:
         operator = self._operator
-        return Potentials(operator, operator.degree + 1), [
-            *reacting_fluxes(operator),
-            curls(operator),
-        ]
+        fluxes = [*reacting_fluxes(operator), curls(operator)] if self._is_sharp else []
+        return Potentials(operator, operator.degree + 1), fluxes
 
     @cached_property
     def primal(self) -> Pair:
         """The problem's own fields."""
-        approach = Approach(self._approximation, *self._spaces)
-        return Pair(approach.load, approach.sharpened())
+        return self._checked(Approach(self._approximation, *self._spaces))
+
+    def _checked(self, approach: Approach) -> Pair:
+        return Pair(approach.load, approach.sharpened() if self._is_sharp else approach.misfit)
+
+    def _fitted(self, solution: Approximation) -> Pair:
+        return self._checked(Approach(solution, *self._spaces, is_solution=True))
+
+    @cached_property
+    def _conductors(self) -> Conductors:
+        return Conductors(self._approximation, self._fitted)
 
     def pair_for(self, load: Load) -> tuple[Pair, str | None]:
         """The dual problem's fields, and a place where its Dirichlet values jump."""
-        if factors := likeness(self._operator, self._approximation.load, load):
+        if factors := not load.transport and likeness(
+            self._operator, self._approximation.load, load
+        ):
             misfit = self.primal.flux.misfit.scaled(factors[0])
             s = plus_constant(self._operator, misfit.w, factors[1])
             return Pair(load, replace(misfit, w=s)), None
         solution = self._approximation.solution(load)
         place = solution.unbounded.place if solution.unbounded else None
-        return Pair(load, Approach(solution, *self._spaces, is_solution=True).sharpened()), place
+        return self._fitted(solution), place
 
-    def enclose(self, functional: Functional, primal: Pair | None = None) -> Bracket:
-        """Bound a functional of the solution, or of that for another load with these fields."""
+    def functional(self, quantity: Quantity, load: Load) -> Functional:
+        """A plain quantity for a load."""
+        return quantity.functional(self._operator, load)
+
+    def plain(
+        self, quantity: Quantity, load: Load | None = None, primal: Pair | None = None
+    ) -> Bracket:
+        """Bound a plain quantity of the solution, or of that for another load with these fields."""
+        if self._operator.A_for and (bracket := self._by_kirchhoff(quantity)):
+            return bracket
+        functional = self.functional(quantity, load or self._approximation.load)
+        if not self._operator.boundary.conductors:
+            return self.examine(functional, primal)[0]
+        dual = self.pair_for(functional.dual) if functional.dual else None
+        held, scale, is_finite, _ = self._certify(functional, primal, dual)
+        units = [
+            self._certify(self.functional(quantity, pair.load), pair, dual)[0]
+            for pair in self._conductors.pairs
+        ]
+        found = self._conductors.rises(primal or self.primal).of_quantity(held, units)
+        return self._bracket(found, scale, is_finite)
+
+    @cached_property
+    def _transformed(self) -> tuple["Encloser", Transform] | None:
+        if not (found := linear_problem(self._operator, self._approximation.load)):
+            return None
+        operator, load, transform = found
+        discrete = DiscreteProblem(operator, self._approximation.discrete.method)
+        solution = Approximation(discrete, load, discrete.solve_shifted(load))
+        return Encloser(solution, self._is_sharp), transform
+
+    def _by_kirchhoff(self, quantity: Quantity) -> Bracket | None:
+        if not (isinstance(quantity, Flow | Value) and self._transformed):
+            return None
+        encloser, transform = self._transformed
+        bracket = encloser.plain(quantity)
+        if isinstance(quantity, Flow):
+            return bracket
+        θ = bracket.interval
+        location = locate(
+            self._operator.geometry, np.array(quantity.point), self._operator.A.smallest, "Value"
+        )
+        u = simplex.values(self._approximation.u[:, location.cells], location.barycentric[None])
+        guess = float(total(self._operator.comm, u.sum()))
+        lower, upper = transform.beyond(θ.lower, -1, guess), transform.beyond(θ.upper, 1, guess)
+        if not lower <= upper:
+            return None
+        rate = (upper - lower) / ((θ.upper - θ.lower) or np.inf)
+        θ.indicators.x.array[:] *= rate**0.5
+        interval = replace(θ, value=(lower + upper) / 2, lower=lower, upper=upper)
+        noise = rate * bracket.round_off + _INVERSE_ROUND_OFF * abs(guess)
+        return Bracket(interval, abs(guess), noise)
+
+    def examine(
+        self, functional: Functional, primal: Pair | None = None
+    ) -> tuple[Bracket, tuple[Pair, Pair] | None]:
+        """The same for a functional, with any conductors held, and with both problems' fields."""
+        dual = self.pair_for(functional.dual) if functional.dual else None
+        found, scale, is_finite, pairs = self._certify(functional, primal, dual)
+        return self._bracket(found, scale, is_finite), pairs
+
+    def _certify(
+        self, functional: Functional, primal: Pair | None, of_dual: tuple[Pair, str | None] | None
+    ) -> tuple[Certificate, float, bool, tuple[Pair, Pair] | None]:
         operator, tally, reason = self._operator, functional.known, functional.reason
         scale = abs(tally.value())
         pairs = shared_jump = None
         if functional.section is not None:
             scale += _add_section(operator, tally, primal or self.primal, functional.section)
-        if functional.dual is not None:
-            primal, (dual, touching) = primal or self.primal, self.pair_for(functional.dual)
+        if functional.dual and of_dual:
+            primal = primal or self.primal
+            dual, touching = of_dual
             if unbounded := self._approximation.unbounded:
                 reason = reason or unbounded.cause
                 at_rim = functional.dual.u_D.jumps > 0.5  # Those values are 0 or 1.
@@ -162,21 +203,49 @@ class Encloser:
             elif touching:
                 reason = reason or f"the facets touch other Dirichlet facets at {touching}"
             pairs = primal, dual
+            add_singular_parts(tally, primal.load, functional.dual)
+            _add_thawing(operator, tally, primal, dual)
+            if primal.load.singular and functional.excess is not None:
+                reason = reason or "the facets lie inside a mesh that has point sources"
             scale += norm(operator, primal.norms) * norm(operator, dual.norms)
-        found = quantity_certificate(operator, tally, pairs, functional.excess, reason)
+        found = quantity_certificate(
+            operator, tally, pairs, functional.excess, reason, functional.outside
+        )
+        return found, scale, not shared_jump, pairs
+
+    def _bracket(self, found: Certificate, scale: float, is_finite: bool) -> Bracket:
         basis = found.evidence.basis
         interval = Interval(
-            tally.value(),
+            (found.lower + found.upper) / 2,
             found.lower,
             found.upper,
             basis != "estimated",
             found.evidence.cause if basis == "estimated" else None,
-            operator.geometry.cell_function(np.sqrt(found.shares), "half_width"),
-            finite=not shared_jump,
+            self._operator.geometry.cell_function(np.sqrt(found.shares), "half_width"),
+            finite=is_finite,
             basis=basis,
             caveat=found.evidence.cause,
         )
         return Bracket(interval, scale, found.round_off)
+
+
+def add_singular_parts(tally: Tally, load: Load, dual: Load) -> None:
+    """Add the functional of each point source's G, which is zero near the Dirichlet boundary."""
+    for _, rate, green in load.singular:
+        for support, weight in dual.sources.items():
+            tally.add_product(support, weight, green.kernel(support).scaled(rate))
+
+
+def _add_thawing(operator: Operator, tally: Tally, primal: Pair, dual: Pair) -> None:
+    """If A depends on u, estimate what it would change to take s for u in it."""
+    if operator.A_for is None:
+        return
+    thawed = operator.A_for(plus_constant(operator, primal.s, primal.load.offset))
+    changes = operator.A.products(primal.s, dual.s) - thawed.products(primal.s, dual.s)
+    tally.add(changes)
+    net, gross = total(operator.comm, [changes.sum(), np.abs(changes).sum()])
+    if gross:
+        tally.errors += np.abs(changes) * (_THAWED * abs(net) / gross + _UNCANCELLED)
 
 
 def _add_section(operator: Operator, tally: Tally, primal: Pair, section: FacetSupport) -> float:

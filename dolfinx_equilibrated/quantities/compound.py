@@ -1,24 +1,24 @@
 """Quantities that are made of others: couplings, extreme values and formulas."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from graphlib import TopologicalSorter
 
 import numpy as np
 
 from dolfinx_equilibrated.certify.pair import Pair
 from dolfinx_equilibrated.core.aliases import Tags
+from dolfinx_equilibrated.data.expression import Expression
 from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.problem.operator import Operator
-from dolfinx_equilibrated.quantities.bounding import Bracket, Encloser
+from dolfinx_equilibrated.quantities.bounding import Bracket, Encloser, check_quantity
+from dolfinx_equilibrated.quantities.derived import derived
 from dolfinx_equilibrated.quantities.extremes import extreme_value
 from dolfinx_equilibrated.quantities.functionals import Functional
-from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.quantities.kinds import Flow, Quantity
 
 _NEAR_ROUND_OFF = 2.0
-_SMALL = 1e-8  # A share of each operand's scale, on which a formula is as good as linear.
-_NO_BOUND = 1e300
 
 
 class Compound(Quantity):
@@ -48,21 +48,20 @@ class Extreme(Compound):
 
 @dataclass(frozen=True)
 class Derived(Compound):
-    """A function of other quantities, which come before it.
+    """A formula of other quantities: an expression whose variables are their names."""
 
-    Attributes:
-        operands: Their names.
-        function: From their intervals by name to its own. It raises a ValueError where it is
-            not defined on all of them.
-    """
+    expression: Expression
 
-    operands: tuple[str, ...]
-    function: Callable[[Mapping[str, Interval]], Interval]
+    @property
+    def operands(self) -> list[str]:
+        """Those names."""
+        return sorted(leaf.value for leaf in self.expression.leaves)
 
 
-def enclose(approximation: Approximation, quantities: Mapping[str, Quantity]) -> dict[str, Bracket]:
-    """Bound quantities of any kind. Collective."""
-    return Workbench(approximation).brackets(quantities)
+def in_order(quantities: Mapping[str, Quantity]) -> list[str]:
+    """The names, each after those that it needs. Raises `graphlib.CycleError` if there is none."""
+    needs = {name: q.operands if isinstance(q, Derived) else [] for name, q in quantities.items()}
+    return list(TopologicalSorter(needs).static_order())
 
 
 class Workbench(Encloser):
@@ -72,8 +71,8 @@ class Workbench(Encloser):
     so n boundaries give their flows and all n² couplings.
     """
 
-    def __init__(self, approximation: Approximation) -> None:
-        super().__init__(approximation)
+    def __init__(self, approximation: Approximation, is_sharp: bool = True) -> None:
+        super().__init__(approximation, is_sharp)
         self.approximation = approximation
         self._unit_loads: dict[tuple[int, ...], Load | None] = {}
         self._pairs: dict[int, tuple[Pair, str | None]] = {}
@@ -81,26 +80,34 @@ class Workbench(Encloser):
 
     def brackets(self, quantities: Mapping[str, Quantity]) -> dict[str, Bracket]:
         """Bound each quantity."""
-        for quantity in quantities.values():
-            if isinstance(quantity, Coupling):
-                self._unit_load(quantity.raised)
-        found: dict[str, Bracket] = {}
         for name, quantity in quantities.items():
-            if isinstance(quantity, Derived):
+            check_quantity(name, quantity)
+            if isinstance(quantity, Coupling):
+                self.unit_load(quantity.raised)
+        found: dict[str, Bracket] = {}
+        geometry = self.approximation.operator.geometry
+        for name in in_order(quantities):
+            if isinstance(quantity := quantities[name], Derived):
                 operands = {operand: found[operand] for operand in quantity.operands}
-                found[name] = _derived(self.approximation.operator, quantity, operands)
+                zero = geometry.cell_function(np.zeros(geometry.num_cells), "half_width")
+                found[name] = derived(quantity.expression, operands, zero)
             elif isinstance(quantity, Coupling):
                 found[name] = self._coupling(quantity)
             elif isinstance(quantity, Extreme):
+                if self.approximation.load.singular and quantity.facets is None:
+                    raise ValueError(
+                        "u is infinite at a point source. Ask for a least or greatest value on a "
+                        "boundary, or for the value at the well's radius."
+                    )
                 region = quantity.cells, quantity.facets
                 found[name] = extreme_value(self, self.approximation, quantity.is_least, *region)
             else:
-                found[name] = self.enclose(self.functional(quantity, self.approximation.load))
-        return found
+                found[name] = self.plain(quantity)
+        return {name: found[name] for name in quantities}
 
     def functional(self, quantity: Quantity, load: Load) -> Functional:
         """A plain quantity for a load, with the dual load that is known already if there is one."""
-        functional = quantity.functional(self.approximation.operator, load)
+        functional = super().functional(quantity, load)
         if isinstance(quantity, Flow) and quantity.tags in self._unit_loads:
             return replace(functional, dual=self._unit_loads[quantity.tags])
         return functional
@@ -113,7 +120,12 @@ class Workbench(Encloser):
             self._pairs[id(load)] = super().pair_for(load)
         return self._pairs[id(load)]
 
-    def _unit_load(self, tags: tuple[int, ...]) -> Load:
+    def unit_load(self, tags: tuple[int, ...]) -> Load:
+        """The load for the value 1 on some boundaries, and 0 for all else."""
+        if not self.approximation.operator.is_linear:
+            raise ValueError("A nonlinear problem has no coupling coefficients. Ask for flows.")
+        if self.approximation.operator.convection:
+            raise ValueError("Couplings are not supported with a velocity. Ask for flows.")
         if tags not in self._unit_loads:
             self._unit_loads[tags] = self.functional(Flow(tags), self.approximation.load).dual
         if (load := self._unit_loads[tags]) is None:
@@ -125,14 +137,14 @@ class Workbench(Encloser):
 
     def _entry(self, through: tuple[int, ...], raised: tuple[int, ...]) -> Bracket:
         if (key := frozenset([through, raised])) not in self._couplings:  # The matrix is symmetric.
-            load = self._unit_load(raised)
+            load = self.unit_load(raised)
             pair, place = self.pair_for(load)
             if place:
                 raise ValueError(
                     f"A boundary of a coupling touches another fixed value at {place}, so the flow "
                     "between them is infinite. Leave an insulated gap, or give one a resistance."
                 )
-            self._couplings[key] = self.enclose(self.functional(Flow(through), load), pair)
+            self._couplings[key] = self.plain(Flow(through), load, pair)
         return self._couplings[key]
 
     def _coupling(self, coupling: Coupling) -> Bracket:
@@ -145,28 +157,3 @@ class Workbench(Encloser):
             return entry._replace(reference=np.inf)
         diagonal = [self._entry(tags, tags) for tags in (coupling.through, coupling.raised)]
         return entry._replace(reference=max(min(-each.interval.upper for each in diagonal), 0.0))
-
-
-def _derived(operator: Operator, formula: Derived, operands: Mapping[str, Bracket]) -> Bracket:
-    nothing = operator.geometry.cell_function(np.zeros(operator.geometry.num_cells), "half_width")
-
-    def half_width(reach: Callable[[Bracket], float]) -> float:
-        """The formula's, if each operand were known to within its reach."""
-        result = formula.function({n: _narrowed(b.interval, reach(b)) for n, b in operands.items()})
-        return (result.upper - result.lower) / 2
-
-    try:
-        interval = formula.function({name: each.interval for name, each in operands.items()})
-    except ValueError as error:
-        # On a finer mesh it may be defined, so this ends a run only when all else is done.
-        unknown = Interval(0.0, -_NO_BOUND, _NO_BOUND, False, str(error), nothing, finite=False)
-        return Bracket(unknown, 0.0, 0.0)
-    if not operands:
-        interval = replace(interval, indicators=nothing)
-    scale = half_width(lambda each: _SMALL * each.scale) / _SMALL
-    return Bracket(interval, scale, half_width(lambda each: each.round_off))
-
-
-def _narrowed(interval: Interval, reach: float) -> Interval:
-    lower = max(interval.value - reach, interval.lower)
-    return replace(interval, lower=lower, upper=min(interval.value + reach, interval.upper))

@@ -1,7 +1,7 @@
 """Quantities as the data of dual problems. Making one is collective."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,9 +15,9 @@ from dolfinx_equilibrated.geometry.supports import CellSupport, FacetSupport, Su
 from dolfinx_equilibrated.problem import regions
 from dolfinx_equilibrated.problem.datum import Datum
 from dolfinx_equilibrated.problem.enclosure import Enclosure
-from dolfinx_equilibrated.problem.load import Load, balance, constant, load_of, unit_density
+from dolfinx_equilibrated.problem.load import Load, balance, constant, unit_density, unit_load_of
 from dolfinx_equilibrated.problem.operator import Operator
-from dolfinx_equilibrated.problem.pieces import number, pulled_back, split
+from dolfinx_equilibrated.problem.pieces import pulled_back, split
 from dolfinx_equilibrated.problem.projection import project
 
 
@@ -29,9 +29,12 @@ class Functional:
         dual: The load with the sources q and r and the Dirichlet values ψ, unless all are zero.
         known: The part that the data alone give.
         reason: Why the bounds on Q do not hold for the quantity, if it is only close to Q.
-        section: Inner facets whose flow is to be added, which has no dual problem here.
+        section: Inner facets whose flow is to be added, if it has no dual problem.
         excess: On each cell, the norm of the quantity less Q, if that vanishes on polynomials.
-        kernel: The G on the cells of a point value, if it was needed.
+        kernel: G, if `known` holds (f, G) and q holds -c G. In time, f - m u_t stands for f.
+        uses_coefficients: Whether a point value would need another Q for other coefficients.
+        outside: For a flow, whether each Neumann facet counts, and so has the dual value 1 outside.
+        behind: For a flow through inner facets, whether each cell counts likewise.
     """
 
     dual: Load | None
@@ -40,6 +43,9 @@ class Functional:
     section: FacetSupport | None = None
     excess: np.ndarray | None = None
     kernel: Enclosure | None = None
+    uses_coefficients: bool = False
+    outside: np.ndarray | None = None
+    behind: np.ndarray | None = None
 
 
 def dual_load(
@@ -50,26 +56,55 @@ def dual_load(
     is_one = np.zeros(len(dirichlet), dtype=bool) if is_one is None else is_one
     if not total(operator.comm, is_one.any() or any(q.has_more_than(0) for q in given.values())):
         return None
-    ones = split(dirichlet, {None: number(dirichlet, 1.0)})
-    load = load_of(operator, given, [piece[is_one[piece.columns]] for piece in ones])
+    load = replace(unit_load_of(operator, is_one, given), transport=-bool(operator.convection))
     if operator.has_floating_parts:
         balance(operator, load.sources)  # There u has mean zero, so this leaves Q as it is.
     return load
 
 
-def flow(operator: Operator, load: Load, given: Tags) -> Functional:
-    """ψ is 1 on Dirichlet facets. Through the others flows α u less the given inflow."""
+def flow(operator: Operator, load: Load, given: Tags, is_carried: bool = False) -> Functional:
+    """ψ is 1 on Dirichlet facets. Through the others flows α u less the given inflow.
+
+    What crosses inner facets that split the body leaves the cells behind them, with f - c u.
+    """
     neumann, known = operator.neumann, Tally(operator)
     outer, section = regions.flow_sections(operator, given, "Flow")
     is_chosen = outer[neumann.indices]
+    is_one = outer[operator.dirichlet.indices]
+    sources: dict[Support, Enclosure] = {}
+    behind = kernel = None
+    is_plain = not (load.singular or operator.convection)
+    if section is not None and is_plain and not total(operator.comm, outer.any()):
+        behind = regions.cells_behind(operator, section)
+    if behind is not None:
+        section = None
+        is_chosen = behind[neumann.owners]
+        is_one = behind[operator.dirichlet.owners]
+        kernel = Enclosure.zero(operator.cells, operator.degree + 1)
+        kernel.coefficients[:1] = constant(operator, -1.0 * behind)
+        known.add_tested(operator.cells, load.given[operator.cells], kernel.coefficients[:1])
+        sources[operator.cells] = operator.reaction.weighted(
+            -kernel.coefficients, operator.degree + 1
+        )
     one = neumann.restrict(constant(operator, 1.0)) * is_chosen
-    known.add_tested(neumann, load.sources[neumann], -one)
-    transfer = operator.robin.times(constant(operator, 1.0), operator.degree + 1).scaled(
-        1.0 * is_chosen
-    )
-    dual = dual_load(operator, {neumann: transfer}, outer[operator.dirichlet.indices])
-    reason = None if section is None else "the facets lie inside the mesh"
-    return Functional(dual, known, reason, section)
+    known.add_tested(neumann, load.given[neumann], -one)
+    sources[neumann] = operator.robin.weighted(one, operator.degree + 1)
+    reason = None if section is None else "the facets lie inside the mesh, and do not split it"
+    if section is not None and not is_plain:
+        reason = "the facets lie inside a mesh that has point sources or a velocity"
+    if is_carried and operator.convection:
+        if section is not None:
+            raise ValueError("A carried flow must be through the boundary. Leave out carried.")
+        on_free, on_fixed = (
+            operator.convection.outflow(facets, constant(operator, 1.0)).scaled(1.0 * chosen)
+            for facets, chosen in ((neumann, is_chosen), (operator.dirichlet, is_one))
+        )
+        sources[neumann].subtract(on_free.scaled(-1.0))
+        known.add_product(operator.dirichlet, load.u_D.projection, on_fixed)
+        for facets, speed in ((neumann, on_free), (operator.dirichlet, on_fixed)):
+            known.add_tested(facets, speed, facets.restrict(constant(operator, load.offset)))
+    dual = dual_load(operator, sources, is_one)
+    return Functional(dual, known, reason, section, kernel=kernel, outside=is_chosen, behind=behind)
 
 
 def integral(operator: Operator, load: Load, weight: Argument) -> Functional:
@@ -95,7 +130,7 @@ def cell_mean(operator: Operator, load: Load, given: Tags | None) -> Functional:
     return Functional(dual_load(operator, {cells: q}), known)
 
 
-def facet_mean(operator: Operator, load: Load, given: Tags) -> Functional:
+def facet_mean(operator: Operator, load: Load, given: Tags, side: Tags | None = None) -> Functional:
     """r is one over the area. On Dirichlet facets u is known, and inner ones borrow from cells."""
     geometry, cells = operator.geometry, operator.cells
     outer, inner = regions.chosen_facets(operator, given, "Mean")
@@ -103,7 +138,13 @@ def facet_mean(operator: Operator, load: Load, given: Tags) -> Functional:
     shares: dict[Support, np.ndarray] = {
         s: outer[s.indices] for s in (operator.neumann, operator.dirichlet)
     }
-    r, fixed, within = _mean_densities(operator, shares | {sides: np.full(len(sides), 0.5)})
+    shares[sides] = np.full(len(sides), 0.5)
+    if side is not None:
+        is_beside = regions.chosen_cells(operator, side, "Mean's side")
+        shares = {support: share * is_beside[support.owners] for support, share in shares.items()}
+        if not total(operator.comm, any(share.any() for share in shares.values())):
+            raise ValueError("No cell of Mean's side touches its facets. Name one that does.")
+    r, fixed, within = _mean_densities(operator, shares)
     known = _offset_part(operator, load, {operator.neumann: r, sides: within})
     known.add_product(operator.dirichlet, load.u_D.projection, fixed)
     q = Enclosure.zero(cells, operator.degree + 1)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
 
 import numpy as np
@@ -62,16 +62,22 @@ class Flow(Quantity):
 
     Attributes:
         tags: One facet tag or several.
+        total: Whether it is the flow's integral since t = 0, for `evolve`.
+        carried: Whether it also counts b·n u, which a velocity carries through the facets.
     """
 
     tags: Tags
+    total: bool = field(default=False, kw_only=True)
+    carried: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "tags", _frozen(self.tags))
 
     def functional(self, operator: Operator, load: Load) -> Functional:
-        return functionals.flow(operator, load, self.tags)
+        if self.total:
+            raise ValueError("A total flow needs a problem in time. Leave out total.")
+        return functionals.flow(operator, load, self.tags, self.carried)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,21 +87,25 @@ class Mean(Quantity):
     Attributes:
         cells: One cell tag or several.
         facets: One facet tag or several.
+        side: With facets, the cell tags from whose side u is taken. Otherwise both sides count.
     """
 
     cells: Tags | None = None
     facets: Tags | None = None
+    side: Tags | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.cells is not None and self.facets is not None:
             raise ValueError("Mean takes cells or facets, not both. Use two quantities.")
-        for name in ("cells", "facets"):
+        if self.side is not None and self.facets is None:
+            raise ValueError("Only a Mean over facets has a side. Give facets, or leave out side.")
+        for name in ("cells", "facets", "side"):
             object.__setattr__(self, name, _frozen(getattr(self, name)))
 
     def functional(self, operator: Operator, load: Load) -> Functional:
         if self.facets is not None:
-            return functionals.facet_mean(operator, load, self.facets)
+            return functionals.facet_mean(operator, load, self.facets, self.side)
         return functionals.cell_mean(operator, load, self.cells)
 
 

@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 _DIRECT_LIMIT = {2: 50_000, 3: 5_000}  # Unknowns, by dimension.
 _DIRECT_PATIENCE = 20
 _LEAST_PATIENCE = 150
+_REFINEMENTS = 3
 
 
 class LinearSolver:
@@ -55,7 +56,8 @@ class LinearSolver:
                 "Change petsc_options, or leave them out."
                 if options
                 else "The system is too ill-conditioned for double precision: lessen the contrast "
-                "or anisotropy of A, or the stretching of the cells."
+                "or anisotropy of A, or the stretching of the cells, or replace a huge Robin "
+                "coefficient by a Dirichlet condition."
             )
             raise ConvergenceError(f"The linear solver failed: {failure}. {remedy}") from None
         if system.comm.rank == 0:
@@ -69,6 +71,8 @@ class LinearSolver:
         system, dim, size = self.system, self.system.operator.dim, self.system.global_size
         if not total(system.comm, system.rhs.any()):
             x[:] = 0.0
+        if not system.scheme.suits_multigrid:
+            return "LU", self._factors.refine(_factorise, x)
         if size > _DIRECT_LIMIT[dim] and not self._has_multigrid_failed:
             # Iterate for about as long as a factorisation would take.
             patience = max(_LEAST_PATIENCE, int(size**0.5 / 4 if dim == 2 else size / 250))
@@ -99,6 +103,19 @@ class _Preconditioner:
             return iterate(self._system, self._action, x, patience)
         finally:
             self._scope.forget_options()
+
+    def refine(self, make: Callable[[Scope, System], Action], x: np.ndarray) -> int:
+        """Apply factors to the residual a few times, which needs no energy to be positive."""
+        system = self._system
+        try:
+            self._action = self._action or make(self._scope, system)
+        finally:
+            self._scope.forget_options()
+        for _ in range(_REFINEMENTS):
+            x += self._action(system.rhs - system.multiply(x))
+        if total(system.comm, not np.isfinite(x).all()):
+            raise ConvergenceError("its values are not finite")
+        return _REFINEMENTS
 
     def close(self) -> None:
         self._action = None

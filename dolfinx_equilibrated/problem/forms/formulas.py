@@ -3,14 +3,18 @@
 import operator
 from collections.abc import Callable, Mapping
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.classes import Division, Expr, Indexed, Power, Product, ScalarValue, Sum
 
 from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.core.aliases import UserDatum
+from dolfinx_equilibrated.data.symbolic import to_ufl
+from dolfinx_equilibrated.data.tracing import trace
 from dolfinx_equilibrated.problem.expressions import substituted, terminals
 
 PointFunction = Callable[[np.ndarray], np.ndarray]
@@ -24,13 +28,35 @@ _ARITHMETIC: dict[type, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 
 
 class Formulas:
-    """Replaces Functions in data by their formulas."""
+    """Replaces Functions in data by their formulas.
 
-    def __init__(self, given: Mapping[fem.Function, UserDatum] | None) -> None:
+    Attributes:
+        unexplained: The Functions that it has met, and has no formula for.
+    """
+
+    def __init__(self, given: Mapping[fem.Function, UserDatum] | None, mesh: Mesh) -> None:
         if not isinstance(given, Mapping | None):
             raise TypeError("formulas must be a dict from Functions to their formulas.")
-        self._given = {key: _checked(key, value) for key, value in (given or {}).items()}
+        # None stands for the Function itself.
+        self._given = {
+            key: None if _is_itself(key, value) else _checked(key, value, mesh)
+            for key, value in (given or {}).items()
+        }
+        self._mesh = mesh
         self._unused = dict.fromkeys(self._given)
+        self._kept: set[fem.Function] = set()
+        self.unexplained: dict[fem.Function, None] = {}
+
+    def keep(self, earlier_solutions: list[fem.Function]) -> None:
+        """Let these stay as they are, since a step's explicit part holds their very values."""
+        self._kept.update(earlier_solutions)
+        for function in earlier_solutions:
+            for key, formula in self._given.items():
+                if compat.is_same_object(key.x, function.x) and formula is not None:
+                    raise ValueError(
+                        f"L holds the gradient of {function.name!r}, as in a Crank-Nicolson step, "
+                        "so it can have no formula. Take it out of formulas."
+                    )
 
     def place(self, datum: Expr) -> Expr | PointFunction:
         """The datum with the formulas in it."""
@@ -39,13 +65,22 @@ class Formulas:
         for function in terminals(datum, fem.Function):
             for key, formula in self._given.items():
                 if compat.is_same_object(key.x, function.x):
-                    if isinstance(formula, Expr):
-                        symbolic[function] = formula
+                    if formula is None or isinstance(formula, Expr):
+                        symbolic[function] = function if formula is None else formula
                     else:
                         callables[function] = formula
                     self._unused.pop(key, None)
+            if not any(function in known for known in (symbolic, callables, self._kept)):
+                self.unexplained[function] = None
         datum = substituted(datum, symbolic) if symbolic else datum
-        return _point_function(datum, callables) if callables else datum
+        try:
+            return _point_function(datum, callables) if callables else datum
+        except TypeError:
+            traced = {key: trace(formula) for key, formula in callables.items()}
+            if any(entries is None or entries.shape for entries in traced.values()):
+                raise
+        in_ufl = {key: to_ufl(np.asarray(traced[key]).item(), self._mesh) for key in traced}
+        return substituted(datum, in_ufl)
 
     def check_all_used(self) -> None:
         """Refuse a formula that was placed in no datum."""
@@ -56,20 +91,26 @@ class Formulas:
             )
 
 
-def _checked(function: fem.Function, formula: UserDatum) -> Expr | PointFunction:
-    if not isinstance(function, fem.Function):
+def _is_itself(key: Any, formula: Any) -> bool:
+    both = compat.is_function(key) and compat.is_function(formula)
+    return both and compat.is_same_object(key.x, formula.x)
+
+
+def _checked(function: fem.Function, formula: UserDatum, mesh: Mesh) -> Expr | PointFunction:
+    if not compat.is_function(function):
         raise TypeError(f"The keys of formulas must be Functions, not {type(function).__name__}.")
     if isinstance(formula, Real):
-        formula = fem.Constant(function.function_space.mesh, float(formula))
+        formula = fem.Constant(mesh, float(formula))
     if not callable(formula) or isinstance(formula, ufl.Form):
         raise TypeError(
             f"The formula for {function.name!r} must be a number, a UFL expression or a callable, "
             f"not {type(formula).__name__}."
         )
-    if isinstance(formula, Expr) and formula.ufl_shape != function.ufl_shape:
+    shape = getattr(function, "ufl_shape", ())
+    if isinstance(formula, Expr) and formula.ufl_shape != shape:
         raise ValueError(
             f"The formula for {function.name!r} has shape {formula.ufl_shape}, but the Function "
-            f"has shape {function.ufl_shape}."
+            f"has shape {shape}."
         )
     return formula
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from numbers import Real
+from typing import Any
 
 import basix
 import numpy as np
@@ -10,7 +11,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from ufl.classes import Expr, ListTensor, ScalarValue, Zero
 
+from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.core.aliases import Argument, UserDatum
+from dolfinx_equilibrated.core.names import quoted
 from dolfinx_equilibrated.core.parallel import refuse
 from dolfinx_equilibrated.geometry.entities import MeshEntities
 from dolfinx_equilibrated.problem.expressions import check_terminal, terminals
@@ -18,11 +21,14 @@ from dolfinx_equilibrated.problem.forms.check import Field, check_reading
 from dolfinx_equilibrated.problem.forms.conditions import read_conditions
 from dolfinx_equilibrated.problem.forms.faces import Faces, boundary_mask
 from dolfinx_equilibrated.problem.forms.formulas import Formulas
+from dolfinx_equilibrated.problem.forms.nitsche import read_weak_values
 from dolfinx_equilibrated.problem.forms.regions import Regions, subdomain_ids, with_subdomain_data
-from dolfinx_equilibrated.problem.forms.terms import read_integral
+from dolfinx_equilibrated.problem.forms.script import Script
+from dolfinx_equilibrated.problem.forms.shift import Shift
+from dolfinx_equilibrated.problem.forms.terms import Data, Explicit, read_integral
 
 # Data by name, and the mask of the cells or facets on which they hold.
-Term = tuple[dict[str, Expr], np.ndarray]
+Term = tuple[Data, np.ndarray]
 
 
 def read_forms(
@@ -32,11 +38,13 @@ def read_forms(
     formulas: Mapping[fem.Function, UserDatum] | None = None,
     cell_tags: MeshTags | None = None,
     facet_tags: MeshTags | None = None,
-) -> tuple[Mesh, dict[str, Argument]]:
-    """The mesh and the keyword arguments for `Problem.from_forms` to pass on. Collective."""
+    mass: ufl.Form | None = None,
+) -> tuple[Mesh, dict[str, Argument], Script]:
+    """The mesh, the keyword arguments of the `Problem`, and what else was read. Collective."""
     forms = {"a": _integrals(a, "a"), "L": _integrals(L, "L")}
     space = _space(a, forms)
-    mesh, replacements = space.mesh, Formulas(formulas)
+    mesh = space.mesh
+    replacements = Formulas(formulas, mesh)
     read = [
         (integral, read_integral(integral, name, mesh.geometry.dim))
         for name, integrals in forms.items()
@@ -46,11 +54,29 @@ def read_forms(
     entities = MeshEntities(mesh)
     on_cells = [pair for pair in read if pair[0].integral_type() == "cell"]
     on_facets = [pair for pair in read if pair[0].integral_type() != "cell"]
-    data, cell_tags = _cell_data(entities, on_cells, cell_tags)
+    data, cell_tags = _cell_data(entities, on_cells + _read_mass(mass, a, forms), cell_tags)
+    capacity = data.pop("capacity", Zero())
     boundary_data, facet_tags, is_free = _boundary_data(entities, space, on_facets, bcs, facet_tags)
     dirichlet = boundary_data.pop("dirichlet", {})
     data |= boundary_data
+    weak_values = read_weak_values(data)
     sign = check_reading(forms, space, data, (cell_tags, facet_tags), is_free)
+    dirichlet |= weak_values
+    for name in data.keys() & {"alpha", "inflow"}:
+        data[name] = {part: value for part, value in data[name].items() if part not in weak_values}
+    shift = None
+    if any(isinstance(name, Explicit) for name in data):
+        if weak_values:
+            raise ValueError(
+                "The forms have both Nitsche's terms and a load on grad v, as in a Crank-Nicolson "
+                "step. Use a DirichletBC, or take implicit Euler steps."
+            )
+        shift = Shift(data, space)
+        replacements.keep(shift.functions)
+        dirichlet = {part: value + shift.expression for part, value in dirichlet.items()}
+        for load, factor in [("f", "c"), ("inflow", "alpha")]:
+            if factor in data:
+                data[load] = _plus_multiple(data.get(load), data[factor], shift.expression)
 
     def finished(field: Field, factor: float) -> Argument:
         if isinstance(field, dict):
@@ -59,6 +85,7 @@ def read_forms(
 
     alpha = finished(data.get("alpha", {}), sign)
     arguments = {name: finished(data.get(name, Zero()), sign) for name in ("A", "c", "f")} | {
+        "capacity": finished(capacity, 1.0),
         "dirichlet": finished(dirichlet, 1.0),
         "neumann": finished(data.get("inflow", {}), -sign) or None,
         "robin": {tag: (value, 0.0) for tag, value in alpha.items()} or None,
@@ -66,7 +93,39 @@ def read_forms(
         "facet_tags": facet_tags,
     }
     replacements.check_all_used()
-    return mesh, arguments
+    states = [
+        leaf
+        for integral in forms["L"]
+        if integral.integral_type() == "cell"
+        for leaf in terminals(integral.integrand(), fem.Function)
+        if leaf.ufl_element() == space.ufl_element()
+    ]
+    is_step = shift is not None or (
+        "c" in data and bool(set(states) & set(replacements.unexplained))
+    )
+    return mesh, arguments, Script(shift, list(replacements.unexplained), is_step and mass is None)
+
+
+def _read_mass(
+    mass: ufl.Form | None, a: ufl.Form, forms: Mapping[str, list[ufl.Integral]]
+) -> list[tuple[ufl.Integral, Data]]:
+    if mass is None:
+        return []
+    integrals = _integrals(mass, "mass")
+    dim = _space(a, {**forms, "mass": integrals}).mesh.geometry.dim
+    is_bilinear = bool(integrals) and len(mass.arguments()) == 2
+    read = [(each, read_integral(each, "a", dim)) for each in integrals] if is_bilinear else []
+    if not read or any(data.keys() != {"c"} for _, data in read):
+        raise ValueError("mass must be a form m * u * v * dx, of a trial and a test function.")
+    return [(integral, {"capacity": data["c"]}) for integral, data in read]
+
+
+def _plus_multiple(load: Any, factor: Field, shift: Expr) -> Field:
+    """A load, if there is one, plus the shift times a factor. Both are by part, or neither."""
+    if not isinstance(factor, dict):
+        return _add(load, factor * shift)
+    loads = load or {}
+    return loads | {part: _add(loads.get(part), factor[part] * shift) for part in factor}
 
 
 def _integrals(form: ufl.Form, name: str) -> list[ufl.Integral]:
@@ -126,6 +185,13 @@ def _space(a: ufl.Form, forms: Mapping[str, list[ufl.Integral]]) -> fem.Function
     for name, leaf in leaves:
         if isinstance(leaf, ufl.classes.ComplexValue):
             raise TypeError(f"{name} is complex. Only real data are supported.")
+        is_function = isinstance(leaf, fem.Function)
+        if is_function and not compat.is_domain_of(leaf.function_space.ufl_domain(), space.mesh):
+            raise ValueError(
+                f"{name} holds the Function {quoted(leaf.name)}, which lives on another mesh than "
+                "the test function, such as a submesh. Interpolate it into a DG space on the test "
+                "function's mesh."
+            )
         check_terminal(leaf, space.mesh, name)
     return space
 
@@ -140,8 +206,8 @@ def _check_element(space: fem.FunctionSpace) -> None:
 
 
 def _cell_data(
-    entities: MeshEntities, read: list[tuple[ufl.Integral, dict[str, Expr]]], given: MeshTags | None
-) -> tuple[dict[str, Field], MeshTags | None]:
+    entities: MeshEntities, read: list[tuple[ufl.Integral, Data]], given: MeshTags | None
+) -> tuple[dict[Any, Any], MeshTags | None]:
     whole = np.ones(entities.halo(entities.dim).size, dtype=bool)
     regions = Regions(entities, entities.dim, whole, [pair[0] for pair in read], given)
     terms = [(data, regions.mask(integral)) for integral, data in read]
@@ -155,6 +221,8 @@ def _cell_data(
         "cells. Give every cell one.",
     )
     by_tag = {name for data, mask in terms if mask is not whole for name in data}
+    if by_tag and any(isinstance(name, Explicit) for data, _ in terms for name in data):
+        by_tag = {name for data, _ in terms for name in data}  # The shift mixes them.
     tagged, everywhere = (
         [({k: v for k, v in data.items() if (k in by_tag) == side}, mask) for data, mask in terms]
         for side in (True, False)
@@ -168,10 +236,10 @@ def _cell_data(
 def _boundary_data(
     entities: MeshEntities,
     space: fem.FunctionSpace,
-    read: list[tuple[ufl.Integral, dict[str, Expr]]],
+    read: list[tuple[ufl.Integral, Data]],
     bcs: Iterable[fem.DirichletBC] | None,
     given: MeshTags | None,
-) -> tuple[dict[str, Field], MeshTags | None, np.ndarray]:
+) -> tuple[dict[Any, Any], MeshTags | None, np.ndarray]:
     """The data by tag, the tags, and the mask of the free degrees of freedom."""
     whole = boundary_mask(entities)
     regions = Regions(entities, entities.dim - 1, whole, [pair[0] for pair in read], given)
@@ -189,12 +257,10 @@ def _boundary_data(
     return *_sum_by_part(regions, terms), ~faces.dofs_of(fixed[faces.facets])
 
 
-def _sum_by_part(
-    regions: Regions, terms: list[Term]
-) -> tuple[dict[str, Argument], MeshTags | None]:
+def _sum_by_part(regions: Regions, terms: list[Term]) -> tuple[dict[Any, Any], MeshTags | None]:
     """For each name the sum of its terms on each part, and the tags that number the parts."""
     tags, parts = regions.divide([mask for _, mask in terms])
-    fields: dict[str, dict[int, Expr]] = {}
+    fields: dict[str | Explicit, dict[int, Expr]] = {}
     for (data, _), numbers in zip(terms, parts, strict=True):
         for name, value in data.items():
             field = fields.setdefault(name, {})
@@ -208,6 +274,8 @@ def _add(first: Expr | None, second: Expr) -> Expr:
         return second
     if not (shape := first.ufl_shape or second.ufl_shape):
         return first + second
+    if len(shape) == 1:
+        return ufl.as_vector([first[i] + second[i] for i in range(shape[0])])
     return ufl.as_matrix(
         [
             [

@@ -1,9 +1,10 @@
 """The terms of an integral, by what multiplies which derivative of the test and trial functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import ufl
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.expand_indices import IndexExpander
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -11,6 +12,7 @@ from ufl.classes import Conditional, Division, Expr, Grad, Indexed, Product, Sum
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_equilibrated.core.names import quoted
+from dolfinx_equilibrated.problem.expressions import substituted, terminals
 
 # The axes along which a function is differentiated, or None if the function is absent.
 Derivative = tuple[int, ...] | None
@@ -23,7 +25,15 @@ class Monomial(NamedTuple):
     trial: Derivative = None
 
 
+class Explicit(NamedTuple):
+    """Names the factor of grad w · grad v in the linear form, for a known Function w."""
+
+    function: fem.Function
+
+
 Polynomial = dict[Monomial, Expr]
+#: The factors of some terms, by the names in `_DATA`.
+Data = dict[str | Explicit, Expr]
 
 # The datum that a term states, by its integral's type and the orders of v's and u's derivatives.
 _DATA = {
@@ -32,16 +42,19 @@ _DATA = {
     ("cell", 0, None): "f",
     ("exterior_facet", 0, 0): "alpha",
     ("exterior_facet", 0, None): "inflow",
+    ("exterior_facet", 0, 1): "conormal",
+    ("exterior_facet", 1, 0): "adjoint",
+    ("exterior_facet", 1, None): "adjoint_load",
 }
-_NITSCHE = (
-    "a facet term of a Nitsche or discontinuous Galerkin (DG) scheme. State the problem with "
-    "Problem(...), and pass the scheme to estimate as an SIPG"
+_GRADIENT_LOAD = (
+    "a load on grad v, as from a magnetisation or gravity, other than that of a Crank-Nicolson "
+    "step. If its vector q has a continuous normal component, write it as -div(q) v dx + q·n v ds"
 )
 _OUR_CLASS = "Only -div(A grad u) + c u = f is supported, with Dirichlet, Neumann and Robin data"
 
 
-def read_integral(integral: ufl.Integral, form_name: str, dim: int) -> dict[str, Expr]:
-    """The data that an integral states, of "A", "c", "f", "alpha" and "inflow".
+def read_integral(integral: ufl.Integral, form_name: str, dim: int) -> Data:
+    """The data that an integral states. The factor of one gradient is a vector.
 
     Args:
         integral: An integral of a bilinear or a linear form.
@@ -63,19 +76,50 @@ def read_integral(integral: ufl.Integral, form_name: str, dim: int) -> dict[str,
         polynomial = _factorise(integral.integrand())
     except _NotLinear:
         raise refusal("a term that is not linear in the test or trial function") from None
-    data: dict[str, Expr] = {}
-    conductivity: list[list[Expr]] = [[Zero()] * dim for _ in range(dim)]
+    terms: dict[str | Explicit, Polynomial] = {}
     for monomial, factor in polynomial.items():
         test, trial = (None if axes is None else len(axes) for axes in monomial)
         if test is None or (trial is None) != (form_name == "L"):
             raise refusal("a term of the other side. Split the form with ufl.lhs and ufl.rhs")
-        if (name := _DATA.get((kind, test, trial))) is None:
+        if (kind, test, trial) == ("cell", 1, None):
+            try:
+                for w, axes, entry in _gradients_in(factor):
+                    terms.setdefault(Explicit(w), {})[Monomial(monomial.test, axes)] = entry
+            except _NotLinear:
+                raise refusal(_GRADIENT_LOAD) from None
+        elif name := _DATA.get((kind, test, trial)):
+            terms.setdefault(name, {})[monomial] = factor
+        else:
             raise refusal(_name_of_term(kind, test, trial))
-        if monomial.test and monomial.trial:
-            conductivity[monomial.test[0]][monomial.trial[0]] = factor
-            factor = _simplest(conductivity)
-        data[name] = factor
-    return data
+    return {name: _tensor(polynomial, dim) for name, polynomial in terms.items()}
+
+
+def _gradients_in(load: Expr) -> Iterator[tuple[fem.Function, Derivative, Expr]]:
+    """A sum of multiples of scalar Functions' first derivatives, term by term."""
+    for w in terminals(load, fem.Function):
+        if w.ufl_shape:
+            continue
+        gradient = {Grad(w): Grad(ufl.TrialFunction(w.function_space))}
+        polynomial = _factorise(substituted(load, gradient))
+        load = polynomial.pop(Monomial(), Zero())
+        for monomial, factor in polynomial.items():
+            if len(monomial.trial or ()) != 1:
+                raise _NotLinear
+            yield w, monomial.trial, factor
+    if not isinstance(load, Zero):
+        raise _NotLinear
+
+
+def _tensor(polynomial: Polynomial, dim: int) -> Expr:
+    """The factors of one kind of term, with an index for each gradient."""
+    factors = {(*(m.test or ()), *(m.trial or ())): factor for m, factor in polynomial.items()}
+    axes = range(dim)
+    match len(next(iter(factors))):
+        case 0:
+            return factors[()]
+        case 1:
+            return ufl.as_vector([factors.get((i,), Zero()) for i in axes])
+    return _simplest([[factors.get((i, j), Zero()) for j in axes] for i in axes])
 
 
 def _simplest(matrix: list[list[Expr]]) -> Expr:
@@ -90,7 +134,10 @@ def _simplest(matrix: list[list[Expr]]) -> Expr:
 
 def _name_of_integral(kind: str, form_name: str) -> str:
     if kind == "interior_facet" and form_name == "a":
-        return _NITSCHE
+        return (
+            "a facet term of a discontinuous Galerkin (DG) scheme. State the problem with "
+            "Problem(...), and pass the scheme to estimate as an SIPG"
+        )
     if kind == "interior_facet":
         return f"a source on interior facets. {_OUR_CLASS}"
     return (
@@ -103,15 +150,8 @@ def _name_of_term(kind: str, test: int, trial: int | None) -> str:
     if max(test, trial or 0) > 1:
         return f"second derivatives, as of a biharmonic or a stabilised (SUPG) scheme. {_OUR_CLASS}"
     if kind == "exterior_facet":
-        return (
-            f"surface diffusion (a Wentzell condition). {_OUR_CLASS}" if test == trial else _NITSCHE
-        )
-    if trial is None:
-        return (
-            "a load on grad v, as from a magnetisation, gravity or a Crank-Nicolson step. If its "
-            "vector q has a continuous normal component, write it as -div(q) v dx + q·n v ds"
-        )
-    return f"convection (advection), with one first derivative. {_OUR_CLASS}"
+        return f"surface diffusion (a Wentzell condition). {_OUR_CLASS}"
+    return "convection (advection), which is not read from forms. Give Problem a velocity instead"
 
 
 class _NotLinear(Exception):

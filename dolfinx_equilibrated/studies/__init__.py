@@ -1,0 +1,1 @@
+"""A problem for many values of its parameters: sweeps, sensitivities and ranges."""
