@@ -14,6 +14,8 @@ require_dolfinx()
 
 from dolfinx_equilibrated import benchmarks, io, quantities
 from dolfinx_equilibrated.adaptivity import Step, adapt, error_bounds, mark_doerfler, refine
+from dolfinx_equilibrated.data.law import Law
+from dolfinx_equilibrated.data.table import Table
 from dolfinx_equilibrated.estimation import (
     Bounds,
     EquilibrationError,
@@ -25,9 +27,11 @@ from dolfinx_equilibrated.meshfiles.read import read_mesh
 from dolfinx_equilibrated.methods import SIPG, Lagrange, Nonconforming, nonconforming_element
 from dolfinx_equilibrated.methods.weak_form import forms
 from dolfinx_equilibrated.problem import Problem
-from dolfinx_equilibrated.quantities.bounding import quantity_bounds
 from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.solvers import ConvergenceError, solve
+from dolfinx_equilibrated.studies.ranges import quantity_bounds
+from dolfinx_equilibrated.studies.sweeps import sweep
+from dolfinx_equilibrated.transient.evolution import Instant, evolve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,16 +40,20 @@ __all__ = [
     "ConvergenceError",
     "EquilibrationError",
     "Estimate",
+    "Instant",
     "Interval",
     "Lagrange",
+    "Law",
     "Nonconforming",
     "Problem",
     "Step",
+    "Table",
     "adapt",
     "benchmarks",
     "cut_mesh",
     "error_bounds",
     "estimate",
+    "evolve",
     "forms",
     "io",
     "mark_doerfler",
@@ -55,4 +63,5 @@ __all__ = [
     "read_mesh",
     "refine",
     "solve",
+    "sweep",
 ]
