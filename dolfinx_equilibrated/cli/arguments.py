@@ -47,6 +47,15 @@ def _parser() -> argparse.ArgumentParser:
         )
         command.add_argument("source", metavar=source, help=meaning)
         _add_options(command)
+        if name == "run":
+            command.add_argument(
+                "--set",
+                type=_assignment,
+                action="append",
+                default=[],
+                metavar="NAME=X",
+                help="give one of the file's [parameters] another value; may be repeated",
+            )
     summary = "copy a worked model to start from, or list them"
     example = commands.add_parser("example", help=summary, description=summary, allow_abbrev=False)
     example.add_argument("source", nargs="?", metavar="NAME", help=", ".join(EXAMPLES))
@@ -75,6 +84,15 @@ def _add_options(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--no-pictures", dest="pictures", action="store_false", help="draw no pictures"
     )
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, _, value = map(str.strip, text.partition("="))
+    if not name or not value:
+        raise argparse.ArgumentTypeError(
+            f"Write a name and its value, as in k=0.035, not {text!r}."
+        )
+    return name, value
 
 
 def _setting(name: str, text: str) -> Any:

@@ -17,6 +17,7 @@ from dolfinx_equilibrated.cli.folder import ResultsFolder
 from dolfinx_equilibrated.cli.journal import Journal
 from dolfinx_equilibrated.cli.run import Run
 from dolfinx_equilibrated.cli.terminal import Terminal, complain
+from dolfinx_equilibrated.cli.time_run import TimeRun
 from dolfinx_equilibrated.core import interrupts
 from dolfinx_equilibrated.results import jobs
 
@@ -52,11 +53,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
             return 0
         with terminal, Journal(terminal) as journal, ExitStack() as cleanup:
-            load = jobs.from_file if arguments.command == "run" else jobs.from_benchmark
-            job = load(arguments.source, comm)
+            if arguments.command == "run":
+                job = jobs.from_file(arguments.source, comm, dict(arguments.set))
+            else:
+                job = jobs.from_benchmark(arguments.source, comm)
             folder = ResultsFolder(arguments.output or job.default_output, comm)
             cleanup.enter_context(folder.claimed(arguments.resume, arguments.overwrite))
-            run = Run(job, folder, arguments.options, arguments.resume, terminal, journal)
+            kind = TimeRun if job.timing else Run
+            run = kind(job, folder, arguments.options, arguments.resume, terminal, journal)
             converged = run.execute(arguments.pictures)
         return Exit.CERTIFIED if converged else Exit.NOT_REACHED
     except KeyboardInterrupt:

@@ -14,10 +14,14 @@ from dolfinx_equilibrated.results.files import write_once
 EXAMPLES = {
     "roof": "heat loss through a roof with a thermal bridge (EN ISO 10211, case 2)",
     "bar": "heat loss through an iron bar in insulation, in 3D (EN ISO 10211, case 4)",
+    "balcony": "flows, couplings and coldest points of a balcony slab (EN ISO 10211, case 3)",
+    "roof_day": "the roof in time, through a winter's day with a table of air temperatures",
+    "pipe": "a hot insulated pipe that radiates, from a list of layers",
     "dam": "seepage under a dam with a sheet pile",
     "capacitor": "the capacitance of a cable, on curved cells",
 }
-_SUFFIXES = (".geo", ".msh", ".toml")
+# Those that share another's mesh, and have no folder of their own.
+_FOLDERS = {"roof_day": "roof"}
 
 
 def copy(source: str | None, folder: Path | None, overwrite: bool, comm: MPI.Comm) -> list[str]:
@@ -28,8 +32,11 @@ def copy(source: str | None, folder: Path | None, overwrite: bool, comm: MPI.Com
     if (name := source.lower()) not in EXAMPLES:
         raise ValueError(f"There is no example {quoted(source)}. {suggestion(name, EXAMPLES)}")
     folder, shipped = folder or Path(name), resources.files("dolfinx_equilibrated") / "examples"
+    own = _FOLDERS.get(name, name)
     files = {
-        folder / (name + end): (shipped / name / (name + end)).read_bytes() for end in _SUFFIXES
+        folder / file.name: file.read_bytes()
+        for file in sorted((shipped / own).iterdir(), key=lambda file: file.name)
+        if file.name.startswith((f"{name}.", f"{own}.geo", f"{own}.msh"))
     }
     with together(comm):
         for path, content in files.items():

@@ -13,10 +13,21 @@ from dolfinx_equilibrated.core.parallel import together
 from dolfinx_equilibrated.reports.drawings import CAPTIONS
 from dolfinx_equilibrated.results.checkpoint import STATE_FILE
 from dolfinx_equilibrated.results.files import DRAFT_PREFIX, Record
+from dolfinx_equilibrated.results.series import FIELD_FILES
 
 _STATE = f"checkpoint/{STATE_FILE}"
 # The summary is written after the other numbers and removed before them, so it vouches for them.
-_ANSWER = ("report.html", "summary.json", "solution.vtu", "fluxes.csv", "couplings.csv")
+_ANSWER = (
+    "report.html",
+    "summary.json",
+    "solution.vtu",
+    "fluxes.csv",
+    "couplings.csv",
+    "sweep.csv",
+    "series.csv",
+    "fields.pvd",
+    *FIELD_FILES,
+)
 _ALL = (_STATE, *_ANSWER, *CAPTIONS, "history.csv", "history.json")
 
 
@@ -35,7 +46,7 @@ class ResultsFolder:
                 if self._comm.rank == 0:
                     stack.enter_context(self._locked())
                     self._protect_results(resume, overwrite)
-                    for folder in (self.path, self.checkpoint):
+                    for folder in (self.path, self.checkpoint, self.path / "fields"):
                         for draft in folder.glob(f"{DRAFT_PREFIX}*"):
                             draft.unlink()
             yield

@@ -16,11 +16,13 @@ class Journal(logging.Handler):
 
     Attributes:
         step: The step that is being taken, or `None` before the first.
+        place: Where the run is, once it has taken its steps.
     """
 
     def __init__(self, terminal: Terminal) -> None:
         super().__init__(logging.WARNING)
         self.step: int | None = None
+        self.place: str | None = None
         self._terminal = terminal
         self._on_model: list[str] = []
         self._by_template: dict[str, str] = {}
@@ -64,7 +66,7 @@ class Journal(logging.Handler):
         elif self.step is None or message in self._on_model:
             self.warn(message)
         else:
-            message = f"In step {self.step}: {message}"
+            message = f"In {self.place or f'step {self.step}'}: {message}"
             if record.msg not in self._by_template:
                 self._terminal.warn(f"Warning: {message}")
             self._by_template[record.msg] = message

@@ -3,18 +3,21 @@
 import dataclasses
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated import io
 from dolfinx_equilibrated.cli.folder import ResultsFolder
 from dolfinx_equilibrated.cli.journal import Journal
+from dolfinx_equilibrated.cli.study import Study
 from dolfinx_equilibrated.cli.terminal import Terminal
 from dolfinx_equilibrated.estimation import UnboundedError
 from dolfinx_equilibrated.estimation.approximation import approximation_in
 from dolfinx_equilibrated.problemfiles.settings import METHODS, completed, overridden
+from dolfinx_equilibrated.quantities.compound import Derived, in_order
 from dolfinx_equilibrated.reports import lines, tables, verdict
-from dolfinx_equilibrated.reports.drawings import draw_all
+from dolfinx_equilibrated.reports.drawings import drawings
 from dolfinx_equilibrated.reports.page import write_report
 from dolfinx_equilibrated.results.checkpoint import State, read_checkpoint, write_checkpoint
 from dolfinx_equilibrated.results.files import Record
@@ -59,6 +62,7 @@ class Run:
                 f"The run in {folder.path} uses {verdict.method(earlier.method)}, and cannot "
                 f"continue with {verdict.method(method)}. Use --overwrite or another --output."
             )
+        self._limits = {name: self._settings[name] for name in _LOOP_SETTINGS}
         self._resumed = earlier is not None
         self._is_unbounded = False
         self._history = _still_valid(earlier, job) if earlier else []
@@ -69,40 +73,62 @@ class Run:
     def execute(self, pictures: bool) -> bool:
         """Adapt, write all results, and return whether the goal is met."""
         job, folder, terminal = self._job, self._folder, self._terminal
-        model, goal = (
-            describe(job, deq.__version__),
-            verdict.goal(self._settings, job.quantities, job.units),
-        )
-        terminal.say(*lines.opening(model, self._settings, goal))
-        if self._resumed:
-            terminal.say(f"Resuming at step {len(self._history)}.")
-        terminal.say("")
+        opening = self._open()
+        study = Study(job, self._method, self._limits, terminal, self._journal)
         step = self._adapt()
 
-        terminal.show_progress("Writing results", 1.0)
+        terminal.show_progress("Bounding the flows", 1.0)
         parts = job.parts_of(step.problem)
         summary = summarise(job, step, parts, self._history[-1], self._settings)
-        summary |= {"model": model, "goal": goal, "warnings": self._journal.warnings}
-        summary |= {
-            "verdict": verdict.headline(summary),
-            "assumptions": verdict.assumptions(model),
-            "advice": list(verdict.advice(summary, step.excess)),
-        }
+        self._close(summary, opening, step.excess)
+        study.add_to(summary, step)
+        summary["warnings"] = self._journal.warnings
+
+        terminal.show_progress("Writing results", 0.0)
         folder.remove_answer(keep_pictures=not pictures and folder.shows_the_same(summary))
         io.write_solution(
             folder.path / "solution.vtu", step.problem, step.solution, step.estimate, step.bounds
         )
         write_summary(folder.path, summary, self._comm)
-        terminal.say("", *lines.closing(summary), "")
         if pictures:
-            terminal.show_progress("Drawing pictures", 1.0)
-            try:
-                draw_all(folder.path, step, parts, summary, self._history)
-            except ImportError as error:
-                terminal.say(f"Skipped pictures. {error}")
-        write_report(folder.path, summary, self._history, self._comm)
-        terminal.say(f"Results are in {folder.path}. Start with report.html.")
+            first = job.parts_of(job.problem)
+            self._draw(drawings(first, step, parts, summary, self._history))
+        return self._report(summary)
+
+    def _open(self) -> Record:
+        """Say what was understood, and return that part of the summary."""
+        job = self._job
+        model = describe(job, deq.__version__)
+        goal = verdict.goal(self._settings, job.quantities, job.units)
+        self._terminal.say(*lines.opening(model, self._settings, goal))
+        if self._resumed:
+            self._terminal.say(f"Resuming at step {len(self._history)}.")
+        self._terminal.say("")
+        return {"model": model, "goal": goal}
+
+    def _close(self, summary: Record, opening: Record, excess: float | None) -> None:
+        """Complete the summary with its sentences, and show it."""
+        summary |= opening | {"warnings": self._journal.warnings}
+        summary |= {
+            "verdict": verdict.headline(summary),
+            "assumptions": verdict.assumptions(summary["model"]),
+            "advice": list(verdict.advice(summary, excess)),
+        }
+        self._terminal.say("", *lines.closing(summary), "")
+
+    def _report(self, summary: Record) -> bool:
+        write_report(self._folder.path, summary, self._history, self._comm)
+        self._terminal.say(f"Results are in {self._folder.path}. Start with report.html.")
         return summary["converged"]
+
+    def _draw(self, wanted: Mapping[str, Callable[[Path], None]]) -> None:
+        self._terminal.say(f"The numbers are written. Drawing {len(wanted)} pictures.")
+        try:
+            for done, (name, draw) in enumerate(wanted.items()):
+                self._terminal.show_progress(f"Drawing {name}", done / len(wanted))
+                draw(self._folder.path / name)
+        except ImportError as error:
+            self._terminal.say(f"Skipped pictures. {error}")
 
     def _adapt(self) -> deq.Step:
         """Take and record the steps, and return the last."""
@@ -116,23 +142,38 @@ class Run:
                 if not self._resumed:
                     # Not sooner, so that input which fails in the first solve destroys nothing.
                     self._folder.remove_run()
-                rows = [tables.step_row(row, names) for row in history]
-                head, first_excess = tables.step_head(names, bool(true_error)), step.excess
-                terminal.say(*(lines.step_line(cells, len(names)) for cells in (head, *rows)))
-            if step.reason and step.bounds is None and not self._is_unbounded:
+                first_excess = step.excess
+                self._show_head(names)
+            if (
+                step.reason
+                and step.bounds is None
+                and not (self._is_unbounded or step.problem.sources)
+            ):
                 step = self._with_bounds(step)
             extra = {"error": true_error(step.solution)} if true_error else {}
             row = io.history_row(step, **extra, seconds=time.perf_counter() - start)
             history.append(row | {"step": len(history)})
-            self._record(step)
-            terminal.say(lines.step_line(tables.step_row(history[-1], names), len(names)))
-            terminal.show_progress(f"Step {len(history)}", _progress(first_excess, step.excess))
+            self._show_step(step.problem, names, first_excess, step.excess)
             self._journal.step += not step.reason
         return step
 
+    def _show_head(self, names: list[str]) -> None:
+        """Show the head of the table of steps, and the steps before a checkpoint."""
+        head = tables.step_head(names, bool(self._job.true_error))
+        rows = [tables.step_row(row, names) for row in self._history]
+        self._terminal.say(*(lines.step_line(cells, len(names)) for cells in (head, *rows)))
+
+    def _show_step(
+        self, problem: deq.Problem, names: list[str], first: float | None, excess: float | None
+    ) -> None:
+        """Record the history's last row with its mesh, and show it."""
+        self._record(problem)
+        self._terminal.say(lines.step_line(tables.step_row(self._history[-1], names), len(names)))
+        self._terminal.show_progress(f"Step {len(self._history)}", _progress(first, excess))
+
     def _steps(self) -> Iterator[deq.Step]:
         """Adapt, and if the error turns out to have no bound, go on without one."""
-        problem, limits = self._problem, {name: self._settings[name] for name in _LOOP_SETTINGS}
+        problem, limits = self._problem, dict(self._limits)
         try:
             for step in self._loop(problem, limits):
                 problem = step.problem
@@ -169,9 +210,9 @@ class Run:
         self._is_unbounded = True
         self._journal.warn(verdict.on_unbounded(error, self._job.boundaries))
 
-    def _record(self, step: deq.Step) -> None:
+    def _record(self, problem: deq.Problem) -> None:
         state = self._state._replace(warnings=self._journal.on_steps)
-        write_checkpoint(self._folder.checkpoint, step.problem, state)
+        write_checkpoint(self._folder.checkpoint, problem, state)
         for name in ("history.csv", "history.json"):
             io.write_history(self._folder.path / name, self._history, self._comm, overwrite=True)
 
@@ -179,6 +220,9 @@ class Run:
 def _still_valid(earlier: State, job: Job) -> list[Record]:
     """Return a checkpoint's history, without the intervals of quantities that have changed."""
     same = {name for name, _ in (earlier.quantities or {}).items() & job.descriptions.items()}
+    for name in in_order(job.quantities):
+        if isinstance(quantity := job.quantities[name], Derived) and set(quantity.operands) - same:
+            same.discard(name)
     # A checkpoint holds no solution, so its step is taken again.
     history = earlier.history[:-1]
     for row in history:

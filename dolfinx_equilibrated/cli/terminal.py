@@ -66,7 +66,8 @@ class Terminal:
     def show_progress(self, activity: str, fraction: float) -> None:
         """Say what is going on, and how much of the way is done."""
         # A full bar would stop the spinner and the clock.
-        self._progress.update(self._task, description=activity, completed=min(fraction, 0.99))
+        done = min(fraction, 0.99)
+        self._progress.update(self._task, description=activity, completed=done, refresh=self._live)
 
     def warn(self, line: str) -> None:
         """Show a line on standard error."""

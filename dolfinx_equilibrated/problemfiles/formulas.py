@@ -27,6 +27,10 @@ MAX_DEPTH = 100
 MAX_EXPONENT = 100
 
 _CONSTANTS = {"pi": np.pi, "e": np.e}
+_HINTS = {
+    "t": "The time t needs a table [time]. In [A], the temperature is called u.",
+    "u": "Only a scalar A may depend on u. For a sink use c, and for a surface [radiation].",
+}
 _AXES = ("x", "y", "z")
 _OPERATORS: dict[type, str] = {
     ast.UAdd: "positive",
@@ -174,6 +178,7 @@ class Formula:
         if name in _FUNCTIONS or name in self._tables:
             raise ValueError(f"has {name} without an argument. Write {name}(...).")
         hint = suggestion(name, [*_AXES, *_CONSTANTS, *self._values])
+        hint = _HINTS.get(name, hint)
         raise ValueError(f"has the unknown name {quoted(name)}. {hint}")
 
     def _operation(self, name: str, num_arguments: int) -> str:

@@ -55,8 +55,9 @@ class InnerGroups:
         if names and self._is_first:
             logger.warning(
                 "The problem does not use %s inside the mesh, so flow passes freely there. For a "
-                "thin wall, write %s = 0 under [neumann]. If it is no wall, ask for its flow under "
-                "[quantities], or take the group out of the mesh.",
+                "thin wall, write %s = 0 under [neumann], or give it a resistance under [contact]. "
+                "If it is no wall, ask for its flow under [quantities], or take the group out of "
+                "the mesh.",
                 f"the group{'s' * (len(names) > 1)} {listed(names)}",
                 quoted(names[0]),
             )

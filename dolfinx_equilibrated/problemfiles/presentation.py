@@ -46,6 +46,12 @@ def parse_presentation(content: Table) -> Presentation:
     """Read them from the whole file."""
     title, author, notes = (_text(key, content.get(key)) for key in ("title", "author", "notes"))
     physics = parse_physics(content.get("physics"), content.get("absolute_zero"))
+    units = physics.units
+    if units and (content.get("axisymmetric") is True) != ("layers" in content):
+        # A flow is then for the whole revolution, or for each square metre of a wall.
+        keys = ("flux", "coefficient") if "layers" in content else ("flow", "coupling")
+        own = dict(zip(("flow in 2D", "coupling in 2D"), map(units.__getitem__, keys), strict=True))
+        physics = physics._replace(units=units | own)
     with within("sections"):
         return Presentation(title, author, notes, physics, _sections(content.get("sections", {})))
 

@@ -1,13 +1,16 @@
 """The table `[quantities]` of a problem file: the numbers that are wanted."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from graphlib import CycleError
 from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_equilibrated.core.names import listed, quoted, suggestion
+from dolfinx_equilibrated.data.expression import variable
 from dolfinx_equilibrated.geometry.points import locate
 from dolfinx_equilibrated.geometry.sections import oriented_section
 from dolfinx_equilibrated.meshfiles.arrays import numbered
@@ -18,9 +21,10 @@ from dolfinx_equilibrated.problemfiles.groups import Groups
 from dolfinx_equilibrated.problemfiles.inner_groups import InnerGroups
 from dolfinx_equilibrated.problemfiles.keys import Entry, Table, with_known_keys, within
 from dolfinx_equilibrated.problemfiles.physics import Physics
+from dolfinx_equilibrated.problemfiles.scope import Scope
 from dolfinx_equilibrated.problemfiles.values import check_dimension, parse_data, scalar
 from dolfinx_equilibrated.quantities import Flow, Integral, Mean, Quantity, Value
-from dolfinx_equilibrated.quantities.compound import Coupling, Extreme
+from dolfinx_equilibrated.quantities.compound import Coupling, Derived, Extreme, in_order
 
 MAX_COUPLED = 20
 
@@ -33,6 +37,7 @@ _KINDS = {
     "least": "u",
     "greatest": "u",
     "coupling": "coupling",
+    "formula": "",
 }
 _TOLERANCES = ("rtol", "atol")
 
@@ -44,10 +49,15 @@ class Request(NamedTuple):
     of: Entry
     tolerances: Table
     unit: str
+    total: bool
+    carried: bool
+    side: str | None
 
 
-def parse_quantities(table: Entry) -> dict[str, Request]:
-    """Check all that needs no mesh."""
+def parse_quantities(
+    table: Entry, scope: Scope, padding: Sequence[float] = ()
+) -> dict[str, Request]:
+    """Check all that needs no mesh. The padding completes each point's coordinates."""
     if not isinstance(table, dict):
         raise ValueError("quantities must be a table. Write [quantities], and one a line below it.")
     requests = {}
@@ -55,13 +65,17 @@ def parse_quantities(table: Entry) -> dict[str, Request]:
         with within(f"quantities: {quoted(name)}"):
             if not name.strip():
                 raise ValueError("Give it a name.")
-            requests[name] = _request(entry)
+            if name in scope.names:
+                raise ValueError("A parameter or a table has the same name. Rename one of them.")
+            requests[name] = _request(entry, scope, padding)
     return requests
 
 
-def _request(entry: Entry) -> Request:
+def _request(entry: Entry, scope: Scope, padding: Sequence[float]) -> Request:
     given = (
-        with_known_keys(entry, [*_KINDS, *_TOLERANCES, "unit"]) if isinstance(entry, dict) else {}
+        with_known_keys(entry, [*_KINDS, *_TOLERANCES, "unit", "total", "carried", "side"])
+        if isinstance(entry, dict)
+        else {}
     )
     if len(kinds := [kind for kind in _KINDS if kind in given]) != 1:
         raise ValueError(f'Give one of {", ".join(_KINDS)}, as in loss = {{flow = "outside"}}.')
@@ -70,12 +84,26 @@ def _request(entry: Entry) -> Request:
         raise ValueError(f"unit must be text in quotes, not {quoted(unit)}.")
     if unit and _KINDS[kind]:
         raise ValueError(f"A {kind} has the unit that physics gives it. Remove unit.")
+    if not isinstance(total := given.pop("total", False), bool) or (total and kind != "flow"):
+        raise ValueError("Only a flow has a total. Write total = true for its integral in time.")
+    if not isinstance(carried := given.pop("carried", False), bool) or (carried and kind != "flow"):
+        raise ValueError("Write carried = true, on a flow, to count what the velocity carries.")
+    side = str(given.pop("side")) if "side" in given else None
+    if side is not None and kind != "mean":
+        raise ValueError("Only a mean has a side: the material from which a contact is seen.")
     if kind == "integral":
-        of = parse_data(kind, of)
+        of = parse_data(kind, of, scope)
+    elif kind == "formula":
+        if not isinstance(of, str):
+            raise ValueError('Give the formula in quotes, as in formula = "loss / 20".')
     elif kind == "value":
-        of = list(map(scalar, of)) if isinstance(of, list) else []
-        if len(of) not in (2, 3) or any(map(callable, of)):
-            raise ValueError("Give the point's coordinates, as in value = [0, 0.5].")
+        of = (
+            [scalar(coordinate, scope) for coordinate in [*of, *padding]]
+            if isinstance(of, list)
+            else []
+        )
+        if len(of) not in (2, 3) or any(isinstance(x, Formula) for x in of):
+            raise ValueError("Give the point's coordinates, as in value = [0, 0.5], with no range.")
     elif kind in ("mean", "least", "greatest") and of is True:
         of = []
     else:
@@ -84,7 +112,7 @@ def _request(entry: Entry) -> Request:
             raise ValueError(f'Name a group or a list of groups, as in {kind} = "outside".')
         of = list(map(str, of))
     tolerances = {key: settings.checked(key, value) for key, value in given.items()}
-    return Request(kind, of, tolerances, unit)
+    return Request(kind, of, tolerances, unit, total, carried, side)
 
 
 class Quantities:
@@ -117,8 +145,25 @@ class Quantities:
         self.matrices: dict[str, list[str]] = {}
         self.facet_tags: set[int] = set()
 
-    def add(self, name: str, request: Request) -> None:
-        """Add a quantity, or refuse it by name."""
+    def add_all(self, requests: Mapping[str, Request], scope: Scope) -> None:
+        """Add quantities in their order, or refuse one by name."""
+        for name, request in requests.items():
+            self._add(name, request)
+        named = Scope({name: variable(name) for name in self.by_name} | scope.names)
+        for name, request in requests.items():
+            if request.kind == "formula":
+                with within(f"quantities: {quoted(name)}"):
+                    if (formula := named.formula(request.of)).axes:
+                        raise ValueError("A quantity is one number, so it cannot use x, y or z.")
+                self.by_name[name] = Derived(formula.expression, **request.tolerances)
+        scope.used |= named.used
+        try:
+            in_order(self.by_name)
+        except CycleError as error:
+            circle = " needs ".join(map(quoted, reversed(error.args[1])))
+            raise ValueError(f"quantities: A formula refers to itself: {circle}.") from None
+
+    def _add(self, name: str, request: Request) -> None:
         makers: dict[str, Callable[[Entry, Table], tuple[Quantity, str]]] = {
             "flow": self._flow,
             "mean": self._mean,
@@ -126,6 +171,8 @@ class Quantities:
             "value": self._value,
             "least": partial(self._extreme, "least"),
             "greatest": partial(self._extreme, "greatest"),
+            # It only keeps its place, until all the names are known.
+            "formula": lambda text, _: (Derived(variable(name)), " ".join(text.split())),
         }
         with within(f"quantities: {quoted(name)}"):
             if request.kind == "coupling":
@@ -135,9 +182,21 @@ class Quantities:
             for key, (quantity, description) in made.items():
                 if key in self.by_name:
                     raise ValueError(f"Two quantities are called {quoted(key)}. Rename one.")
+                unit = request.unit or self._units.get(_KINDS[request.kind], "")
+                if request.total and isinstance(quantity, Flow):
+                    quantity = replace(quantity, total=True)
+                    description += ", in total since t = 0"
+                    unit = unit and f"({unit}) s".replace("(W)", "W")
+                if self._problem.velocity is not None and isinstance(quantity, Flow):
+                    quantity = replace(quantity, carried=request.carried)
+                    description += f", {'with' if request.carried else 'without'} what is carried"
+                if request.side is not None and isinstance(quantity, Mean):
+                    side = self._materials.find(request.side)
+                    quantity = replace(quantity, side=self._materials.tags[side])
+                    description += f", on the side of {side}"
                 self.by_name[key] = quantity
                 self.descriptions[key] = description
-                self.units[key] = request.unit or self._units.get(_KINDS[request.kind], "")
+                self.units[key] = unit
 
     def _facets(self, keys: list[str]) -> tuple[list[int], str]:
         """The tags of some groups, and the groups in words."""
@@ -197,6 +256,8 @@ class Quantities:
     def _has_value(self, tag: int) -> bool:
         """Whether a Dirichlet or Robin condition holds on the facets with this tag."""
         problem = self._problem
+        if any(tag in conductor for conductor in problem.floating or ()):
+            return False
         conditions = problem.dirichlet, problem.robin, problem.neumann
         is_named = [isinstance(data, Mapping) and tag in data for data in conditions]
         is_plain = [data is not None and not isinstance(data, Mapping) for data in conditions]

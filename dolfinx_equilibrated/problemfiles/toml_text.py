@@ -9,6 +9,8 @@ from typing import Any
 from dolfinx_equilibrated.core.names import quoted
 
 MAX_BYTES = 2**20
+_MOST_PARTS = 200
+_LONGEST_WORD = 1000
 
 # UTF-32's mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -38,7 +40,8 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise ValueError('This is not a problem file. Write one that names it: mesh = "...".')
     if len(content) > MAX_BYTES:
         raise ValueError(f"It is larger than the limit of {MAX_BYTES >> 20} MiB for problem files.")
-    text = re.sub(r"\r\n?", "\n", _decoded(content))
+    text = re.sub(r"\r\n?", "\n", decoded(content))
+    _check_lengths(text)
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -53,13 +56,30 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise ValueError(message.rstrip()) from None
 
 
-def _decoded(content: bytes) -> str:
+def _check_lengths(text: str) -> None:
+    """The parser's time and memory grow with the square of a key's or a number's length."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if len(line) <= _MOST_PARTS:
+            continue
+        bare = re.sub(r""""(?:[^"\\]|\\.)*+"|'[^']*+'|#.*""", "", line)
+        if any(word.count(".") > _MOST_PARTS for word in re.split("[=,]", bare)):
+            raise ValueError(f"Line {number} has a key of more than {_MOST_PARTS} parts.")
+        if max(map(len, re.findall(r"\w+", bare)), default=0) > _LONGEST_WORD:
+            raise ValueError(
+                f"Line {number} has a key or a number of more than {_LONGEST_WORD} characters."
+            )
+
+
+def decoded(content: bytes, fallback: str | None = None) -> str:
+    """A file's text. Without a byte-order mark it is UTF-8, or else in the fallback encoding."""
     encoding = next((name for marks, name in _MARKS.items() if content.startswith(marks)), None)
     if encoding is None and b"\0" in content:
         raise ValueError("It is not text, or is UTF-16 with no byte-order mark. Save it as UTF-8.")
     try:
         return content.decode(encoding or "utf-8").lstrip("\ufeff")
     except UnicodeDecodeError as error:
+        if fallback and encoding is None:
+            return content.decode(fallback)
         line = content[: error.start].count(b"\n") + 1
         raise ValueError(
             f"Line {line} is not valid {(encoding or 'utf-8').upper()}. Save the file as UTF-8."

@@ -22,7 +22,7 @@ def opening(model: Record, settings: Record, goal: str) -> Iterator[str]:
     for _, *table in (tables.materials(model), tables.conditions(model)):
         rows += [[name, data] for name, _, data in table[:_MAX_ROWS]]
         rows += [["...", f"and {len(table) - _MAX_ROWS} more"]] * (len(table) > _MAX_ROWS)
-    yield from aligned(rows)
+    yield from aligned(rows + tables.parameters(model)[1:])
     yield f"Goal: {goal}"
 
 

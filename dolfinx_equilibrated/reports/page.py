@@ -4,13 +4,14 @@ import base64
 import html
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from importlib import resources
 from pathlib import Path
 
 from mpi4py import MPI
 
 from dolfinx_equilibrated.core.names import printable
-from dolfinx_equilibrated.reports import tables, verdict
+from dolfinx_equilibrated.reports import study_tables, tables, verdict
 from dolfinx_equilibrated.reports.drawings import CAPTIONS
 from dolfinx_equilibrated.results.figures import DOTS_PER_INCH
 from dolfinx_equilibrated.results.files import Record, write_once
@@ -51,13 +52,20 @@ def _page(folder: Path, summary: Record, history: Sequence[Record]) -> Iterator[
     for paragraph in re.split(r"\n\s*\n", model["notes"]) if model["notes"] else ():
         yield _element("p", " ".join(paragraph.split()))
     yield from _answer(summary)
+    figures = partial(_figures, folder, model["words"])
+    for title, explanation, table in study_tables.sections(summary):
+        yield _element("h2", title)
+        yield _element("p", explanation, "caption")
+        yield _table(table, "matrix")
+    yield from figures("series.png", "sweep.png")
     yield from _model(summary)
-    yield from _figures(folder, "model.png")
-    yield from _convergence(summary, history)
-    yield from _figures(folder, "quantities.png", "convergence.png")
-    if pictures := list(_figures(folder, "solution.png", "flux.png", "mesh.png", "indicators.png")):
+    yield from figures("model.png")
+    if pictures := list(figures("solution.png", "flux.png")):
         yield from (_element("h2", "Pictures"), *pictures)
-    yield "</body>\n</html>"
+    yield '<section class="appendix">'
+    yield from _convergence(summary, history)
+    yield from figures("quantities.png", "convergence.png", "mesh.png", "indicators.png")
+    yield "</section>\n</body>\n</html>"
 
 
 def _answer(summary: Record) -> Iterator[str]:
@@ -90,7 +98,7 @@ def _model(summary: Record) -> Iterator[str]:
     facts = [["file", _file(file)] for file in model["files"]] or [["benchmark", model["name"]]]
     facts += [["first mesh", tables.mesh(model)], ["extent", tables.extent(model)]]
     yield _table(facts + [["note", note] for note in model["mesh"]["notes"]], "facts", False)
-    for table in (tables.materials(model), tables.conditions(model)):
+    for table in (tables.materials(model), tables.conditions(model), tables.parameters(model)):
         if table[1:]:
             yield _table(table)
 
@@ -100,10 +108,11 @@ def _equation(model: Record) -> str:
     terms = "conductivity A and the source f"
     if model["physics"]:
         terms = "{u} u, the {A} A, the {c} c and the {f} f".format(**words)
+    start = model.get("initial")
     return (
-        f"The equation is -div(A grad u) + c u = f, with the {terms}. Where c or f is not listed, "
-        f"it is zero. The {words['flux']} is -A grad u."
-    )
+        f"The equation is {'m u_t - ' if start else '-'}div(A grad u) + c u = f, with the {terms}. "
+        f"Where c or f is not listed, it is zero. The {words['flux']} is -A grad u."
+    ) + f" m is the capacity, and at t = 0, u is {start}." * bool(start)
 
 
 def _file(file: Record) -> str:
@@ -112,7 +121,8 @@ def _file(file: Record) -> str:
 
 def _convergence(summary: Record, history: Sequence[Record]) -> Iterator[str]:
     names = tables.leading_names(summary["quantities"], summary.get("couplings", {}))
-    yield _element("h2", "Convergence")
+    yield _element("h2", "Appendix: numerics")
+    yield _element("h3", "Convergence")
     yield _element(
         "p",
         f"The goal was {summary['goal']}. The method was {verdict.method(summary['settings'])}.",
@@ -125,7 +135,7 @@ def _convergence(summary: Record, history: Sequence[Record]) -> Iterator[str]:
         yield _element("p", f"{_ON_ENERGY} {_ON_ESTIMATES}", "aside")
 
 
-def _figures(folder: Path, *names: str) -> Iterator[str]:
+def _figures(folder: Path, words: Record, *names: str) -> Iterator[str]:
     for name in names:
         if (folder / name).exists():
             content = (folder / name).read_bytes()
@@ -133,7 +143,8 @@ def _figures(folder: Path, *names: str) -> Iterator[str]:
             width = int.from_bytes(content[_PNG_WIDTH]) * _CSS_PIXELS_PER_INCH // DOTS_PER_INCH
             data = base64.b64encode(content).decode("ascii")
             image = f'<img alt="{name}" width="{width}" src="data:image/png;base64,{data}">'
-            yield f"<figure>{image}{_element('figcaption', CAPTIONS[name])}</figure>"
+            caption = _element("figcaption", CAPTIONS[name].format(**words))
+            yield f"<figure>{image}{caption}</figure>"
 
 
 def _table(table: tables.Table, style: str = "", has_head: bool = True) -> str:

@@ -30,7 +30,8 @@ def mesh(model: Record) -> str:
     facts = model["mesh"]
     cells = "triangles" if facts["dimension"] == 2 else "tetrahedra"
     curved = f", curved to order {facts['order']}" * (facts["order"] > 1)
-    return f"{facts['num_cells']:,} {cells}{curved}"
+    revolved = ", revolved about the y axis" * bool(model.get("axisymmetric"))
+    return f"{facts['num_cells']:,} {cells}{curved}{revolved}"
 
 
 def extent(model: Record) -> str:
@@ -77,7 +78,20 @@ def materials(model: Record) -> Table:
 def conditions(model: Record) -> Table:
     """Tabulate each boundary's size and condition."""
     rows = [["boundary", _measure(model, model["mesh"]["dimension"] - 1), "condition"]]
-    return rows + [[c["name"], f"{c['size']:.4g}", c["condition"]] for c in model["conditions"]]
+    rows += [[c["name"], f"{c['size']:.4g}", c["condition"]] for c in model["conditions"]]
+    for source in model.get("sources", ()):
+        rate = with_unit(f"{source['rate']:.15g}", model["units"].get("flow"))
+        rows.append([f"the point {place(model, source['at'])}", "", f"gives {rate}"])
+    return rows
+
+
+def parameters(model: Record) -> Table:
+    """Tabulate each parameter's value and range."""
+    rows = [["parameter", "value"]]
+    for name, entry in model["parameters"].items():
+        ends = ", from {:.10g} to {:.10g}".format(*entry["range"]) if entry["range"] else ""
+        rows.append([name, f"{entry['value']:.10g}{ends}"])
+    return rows
 
 
 def quantities(summary: Record) -> Table:
@@ -110,7 +124,7 @@ def leading_names(names: Iterable[str], couplings: Mapping[str, Sequence[str]]) 
 
 def measured(entry: Record) -> str:
     """Return a quantity's interval with its unit."""
-    return with_unit(_interval(entry, entry["value"]), entry["finite"] and entry.get("unit"))
+    return with_unit(interval(entry, entry["value"]), entry["finite"] and entry.get("unit"))
 
 
 def coupling(summary: Record, name: str) -> tuple[str, Table]:
@@ -123,7 +137,7 @@ def coupling(summary: Record, name: str) -> tuple[str, Table]:
         f"{name}, the {heading(model, 'coupling')} ({basis}): the outward {model['words']['flow']} "
         "through each row's boundary, for the value 1 on each column's alone"
     )
-    rows = [[a, *(_interval(e, e["value"]) for e in row)] for a, row in entries.items()]
+    rows = [[a, *(interval(e, e["value"]) for e in row)] for a, row in entries.items()]
     return caption, [[name, *names], *rows]
 
 
@@ -136,7 +150,7 @@ def boundaries(summary: Record) -> Table:
     return [["boundary", heading(model, "flow", "outward"), "basis", *values]] + [
         [
             entry["name"],
-            _interval(entry, entry["outward_flux"]),
+            interval(entry, entry["outward_flux"]),
             entry["basis"],
             *(digits.within(entry[name], spread, entry["estimated_error"]) for name in _VALUES),
         ]
@@ -168,7 +182,7 @@ def step_head(names: Sequence[str], with_error: bool) -> list[str]:
 def step_row(row: Record, names: Sequence[str]) -> list[str]:
     """Return a step's row of that table."""
     intervals = [row.get("quantities", {}).get(name) for name in names]
-    middle = [_interval(entry, entry["value"]) if entry else "" for entry in intervals] or [
+    middle = [interval(entry, entry["value"]) if entry else "" for entry in intervals] or [
         f"{row['eta']:.3e}",
         # Beyond this, the solution is constant or still unknown, and a percentage says nothing.
         f"{row['eta'] / row['energy_norm']:.3%}" if row["eta"] < row["energy_norm"] else "",
@@ -179,7 +193,8 @@ def step_row(row: Record, names: Sequence[str]) -> list[str]:
     return [str(row["step"]), f"{row['num_dofs']:,}", *middle, *error, f"{row['seconds']:.1f}"]
 
 
-def _interval(entry: Record, value: float) -> str:
+def interval(entry: Record, value: float) -> str:
+    """Return a value with the half-width that covers an entry's interval."""
     if not entry.get("finite", True):
         return "no finite value"
     return digits.interval(value, entry["lower"], entry["upper"])

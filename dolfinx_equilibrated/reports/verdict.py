@@ -80,6 +80,8 @@ def headline(summary: Record) -> str:
     if not certified:
         return f"Tolerance met with {unknowns}, but by estimates that are not certified."
     which = "each quantity" if summary["certified"] else "each quantity that is not estimated"
+    if "series" in summary:
+        which += f" at each report time, up to t = {summary['series'][-1]['t']:g}"
     return f"Certified with {unknowns}: for {which}, the exact value is in the interval shown."
 
 
@@ -117,7 +119,7 @@ def reservations(summary: Record) -> Iterator[str]:
             "The intervals are for the shape that the mesh has, whose curves are close to the "
             "drawn ones. To see how much that matters, mesh again at a higher order."
         )
-    if summary["upper"] is None:
+    if summary["reason"] == "unbounded":
         return  # That holds for all of them, and a warning has said why.
     entries = [*summary["quantities"].items(), *((b["name"], b) for b in summary["boundaries"])]
     by_reason: dict[str, dict[str, None]] = {}
@@ -140,6 +142,7 @@ def assumptions(model: Record) -> list[str]:
     """Say what a certified interval takes for granted."""
     cells = "curved cells" if model["mesh"]["order"] > 1 else "straight cells"
     depth = "metre" if model["physics"] else "unit"
+    in_plane = f" In 2D, a flow is for each {depth} of depth." * (model["mesh"]["dimension"] == 2)
     return [
         "A certified interval holds the value that the exact solution of the model has. It covers "
         "the errors of the mesh, of the linear solver and of round-off.",
@@ -148,7 +151,9 @@ def assumptions(model: Record) -> list[str]:
         "Where its basis is proved, the data are enclosed between their sample points. Where it is "
         "sampled, a feature that is far smaller than the cells of every mesh can be missed.",
         f"Numbers are in {'SI units' if model['physics'] else 'the units of the input'}."
-        + f" In 2D, a flow is for each {depth} of depth." * (model["mesh"]["dimension"] == 2),
+        + (" A flow is for the whole revolution." if model.get("axisymmetric") else in_plane)
+        + " A flow leaves out what the velocity carries, unless it says otherwise."
+        * model.get("has_velocity", False),
     ]
 
 

@@ -98,13 +98,13 @@ class Field:
         nearest = table.argmax(axis=1)
         table = table - np.eye(table.shape[1])[nearest]
         table[np.abs(table) < _ROUND_OFF] = 0.0
-        return values[:, nearest] + table @ (values - values[:, :1])
+        return values[:, nearest] + np.tensordot(values - values[:, :1], table, (1, 1)).mT
 
     def slopes(self, points: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the derivatives, with shape (cells, points, reference axes, components)."""
         values = self._values[self._nodes[cells]]
         table = np.asarray(self.element.tabulate(1, points))[1:, ..., 0]
-        return np.einsum("apn,cni->cpai", table, values - values[:, :1])
+        return np.tensordot(values - values[:, :1], table, (1, 2)).transpose(0, 3, 2, 1)
 
 
 class SeparateCells:
@@ -129,9 +129,11 @@ class SeparateCells:
         swapped = nodes[:, [1, 0, 2][:tdim]]
         mirror = np.abs(swapped[:, None] - nodes).sum(axis=2).argmin(axis=1)
         inverted = np.linalg.det(position.slopes(nodes.mean(axis=0)[None])[:, 0, :, :tdim]) < 0
-        self._nodes = np.where(inverted[:, None], mirror[order], order)
+        self._is_inverted = inverted[:, None, None]
+        self._orders = order, mirror[order]
         self.points = self.sample(position)
 
     def sample(self, field: Field) -> np.ndarray:
         """Return values at the points, with shape (cells, nodes, components)."""
-        return np.take_along_axis(field.at(self._reference), self._nodes[..., None], axis=1)
+        values = field.at(self._reference)
+        return np.where(self._is_inverted, values[:, self._orders[1]], values[:, self._orders[0]])

@@ -60,3 +60,11 @@ def _written(number: Decimal, is_plain: bool) -> str:
         return f"{number:f}"
     digits, exponent = f"{number:e}".split("e")
     return f"{digits}e{int(exponent):+03d}"
+
+
+def outward(lower: float, upper: float) -> list[str]:
+    """Round the ends of a range away from each other, to about a thousandth of its width."""
+    width = upper - lower or abs(upper) * 1e-12 or 1.0
+    step = Decimal(1).scaleb(Decimal(width).adjusted() - 2)
+    pairs = (lower, ROUND_FLOOR), (upper, ROUND_CEILING)
+    return [f"{Decimal(end).quantize(step, rounding):g}" for end, rounding in pairs]

@@ -1,5 +1,6 @@
 """Pictures of functions: colours, with contours for a solution and flow lines for a flux."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
@@ -9,12 +10,13 @@ from dolfinx import fem
 
 from dolfinx_equilibrated.core.parallel import refuse, together, total
 from dolfinx_equilibrated.results.cellwise import Field
+from dolfinx_equilibrated.results.contour_labels import contour_labels
 from dolfinx_equilibrated.results.figures import plotting_module
 from dolfinx_equilibrated.results.files import PathLike
 from dolfinx_equilibrated.results.model_pictures import boundary_legend, outline_layers, surface
 from dolfinx_equilibrated.results.parts import Parts
 from dolfinx_equilibrated.results.rendering import WHITE, Layer, Scene, View
-from dolfinx_equilibrated.results.sheets import Panel, save_sheet, views
+from dolfinx_equilibrated.results.sheets import Mark, Panel, save_sheet, views
 
 if TYPE_CHECKING:
     from matplotlib.colors import Normalize
@@ -33,6 +35,7 @@ def draw_function(
     title: str,
     log: bool = False,
     overwrite: bool = False,
+    marks: Sequence[Mark] = (),
 ) -> None:
     """Draw a function on the mesh of `parts`, as `plot_function` describes. Collective."""
     field, is_vector = Field.of(function), bool(function.ufl_shape)
@@ -45,19 +48,24 @@ def draw_function(
         return np.asarray(norm(values.ravel())).reshape(values.shape) if values.size else values
 
     norm, low, high = _colour_scale(size(field.nodal()), log, parts.comm)
-    degree, scene, panels = field.element.degree, Scene(parts), []
+    degree, panels = field.element.degree, []
     has_contours = degree > 0 and not (log or is_vector) and norm.vmax == high
     levels = _levels(norm) if has_contours else np.zeros(0)
     palette = "YlOrRd" if is_vector else "magma" if log else "RdYlBu_r"
-    for view in views(scene):
-        shown = surface(parts, view)
-        layers = [Layer(shown, {"cmap": palette}, shades, degree + (log and degree > 0))]
-        if len(levels):
-            style = {"color": "#303030", "line_width": 1.5}
-            layers.append(Layer(shown, style, shades, degree, norm(levels).tolist()))
-        image = scene.render(view, layers + outline_layers(parts, view, named=degree > 0))
-        has_flow = view.axes and function.ufl_shape == (parts.dim,)
-        panels.append(Panel(view, image, None, _flow(scene, view, field) if has_flow else None))
+    with Scene(parts) as scene:
+        for view in views(scene):
+            shown = surface(parts, view)
+            layers = [Layer(shown, {"cmap": palette}, shades, degree + (log and degree > 0))]
+            if len(levels):
+                style = {"color": "#303030", "line_width": 1.5}
+                layers.append(Layer(shown, style, shades, degree, norm(levels).tolist()))
+            shapes = scene.shapes(view, layers + outline_layers(parts, view, named=degree > 0))
+            panel = Panel(view, scene.image(view, shapes), marks=marks)
+            if view.axes and function.ufl_shape == (parts.dim,):
+                panel = panel._replace(directions=_flow(scene, view, field))
+            if view.axes and len(levels):
+                panel = panel._replace(labels=contour_labels(scene, view, *shapes[1], levels))
+            panels.append(panel)
 
     def add_scale(figure: "Figure") -> None:
         bar = figure.colorbar(

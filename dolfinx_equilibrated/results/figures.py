@@ -28,6 +28,14 @@ def plotting_module(name: str) -> ModuleType:
         ) from error
 
 
+def lay_out(figure: "Figure") -> None:
+    """Letter a figure and fix its layout, which is too slow to be done for each trial drawing."""
+    letter(figure)
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+    figure.set_layout_engine("none")
+
+
 def save_figure(
     path: PathLike,
     draw: Callable[["Figure"], None],
@@ -41,9 +49,13 @@ def save_figure(
 
     def write(draft: Path) -> None:
         # A bare Figure needs no display, and leaves the state of the user's pyplot alone.
-        figure = plotting_module("matplotlib.figure").Figure(size, layout="compressed")
+        figure = plotting_module("matplotlib.figure").Figure(
+            size, DOTS_PER_INCH, layout="compressed"
+        )
+        plotting_module("matplotlib.backends.backend_agg").FigureCanvasAgg(figure)
         draw(figure)
-        letter(figure)
-        figure.savefig(draft, dpi=DOTS_PER_INCH, bbox_inches="tight")
+        lay_out(figure)
+        figure.set_layout_engine(None)
+        figure.savefig(draft, dpi=DOTS_PER_INCH, bbox_inches=figure.get_tightbbox().padded(0.1))
 
     write_once(path, write, comm, overwrite)

@@ -31,7 +31,7 @@ def history_row(step: Step, **extra: float | None) -> dict[str, Any]:
     """
     topology = step.problem.mesh.topology
     estimated = ("energy_norm", "eta", "eta_sigma", "eta_rho", "oscillation")
-    intervals = {name: _ends(entry) for name, entry in (step.intervals or {}).items()}
+    intervals = {name: interval_ends(entry) for name, entry in (step.intervals or {}).items()}
     return {
         "step": int(step.index),
         "num_cells": int(topology.index_map(topology.dim).size_global),
@@ -46,13 +46,14 @@ def history_row(step: Step, **extra: float | None) -> dict[str, Any]:
 
 def interval_record(interval: Interval) -> Record:
     """Return an interval's numbers, and whether it is guaranteed or else why not."""
-    record = _ends(interval) | {"reason": interval.reason, "caveat": interval.caveat}
+    record = interval_ends(interval) | {"reason": interval.reason, "caveat": interval.caveat}
     if isinstance(interval, ExtremeValue):
         record |= {"at": list(interval.at), "guaranteed_end": interval.guaranteed_end}
     return record
 
 
-def _ends(interval: Interval) -> Record:
+def interval_ends(interval: Interval) -> Record:
+    """Return an interval's numbers and flags."""
     numbers = {name: float(getattr(interval, name)) for name in ("value", "lower", "upper")}
     flags = {name: bool(getattr(interval, name)) for name in ("guaranteed", "finite")}
     return numbers | flags | {"basis": interval.basis}

@@ -14,8 +14,16 @@ from dolfinx_equilibrated.results.files import Record
 def identity_of(problem: Problem) -> Record:
     """Return a hash of the mesh, and the data of a problem file in JSON's types. Collective."""
     data = {key: _plain(getattr(problem, key)) for key in FIELDS}
-    # A checkpoint of version 1 has no entry for c, which counts as None.
-    return {"mesh": _fingerprint(problem), **data, "c": data["c"] or None}
+    # Older checkpoints have no entry for these, which counts as None.
+    later = {key: data[key] or None for key in ("c", "capacity")}
+    later |= {
+        "axisymmetric": problem.axisymmetric or None,
+        "absolute_zero": problem.absolute_zero if problem.radiation is not None else None,
+        "sources": _plain(problem.sources),
+        "contact": _plain(problem.contact),
+        "floating": _plain(problem.floating),
+    }
+    return {"mesh": _fingerprint(problem), **data, **later}
 
 
 def _plain(value: object) -> object:

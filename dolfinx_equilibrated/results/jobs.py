@@ -1,8 +1,10 @@
 """What the command can solve: a problem file, or a benchmark."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import cast
 
 from mpi4py import MPI
 
@@ -15,12 +17,15 @@ from dolfinx_equilibrated.core.names import quoted, suggestion
 from dolfinx_equilibrated.core.parallel import total
 from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.problemfiles.groups import Groups
+from dolfinx_equilibrated.problemfiles.parameters import Parameters
 from dolfinx_equilibrated.problemfiles.presentation import Presentation
-from dolfinx_equilibrated.problemfiles.read import read_problem_file
+from dolfinx_equilibrated.problemfiles.read import ProblemFile, read_problem_file
+from dolfinx_equilibrated.problemfiles.timing import Timing
 from dolfinx_equilibrated.quantities import Quantity
 from dolfinx_equilibrated.results.files import Record
 from dolfinx_equilibrated.results.identity import identity_of
 from dolfinx_equilibrated.results.parts import Group, Parts
+from dolfinx_equilibrated.studies.family import Case, Point
 
 BENCHMARKS = ("fichera", "kellogg", "lshape", "peak", "reentrant_corner", "slit", "wave_front")
 
@@ -47,6 +52,12 @@ class Job:
         presentation: How to show the results.
         units: Each quantity's unit.
         matrices: The boundaries of each coupling.
+        parameters: The named numbers of a problem file.
+        at: Gives the problem and the quantities for other values of those.
+        on_meshes: The same for each mesh of a sweep, by its name.
+        timing: The report times and the initial value, if the problem is in time.
+        clock: The Constant that its data then use for t.
+        joints: The tags of each group that has a contact resistance.
     """
 
     name: str
@@ -64,6 +75,12 @@ class Job:
     presentation: Presentation = field(default_factory=Presentation)
     units: Mapping[str, str] = field(default_factory=dict)
     matrices: Mapping[str, list[str]] = field(default_factory=dict)
+    parameters: Parameters = field(default_factory=Parameters)
+    at: Callable[[Point], Case] | None = None
+    on_meshes: Mapping[str, Callable[[Point], Case]] = field(default_factory=dict)
+    timing: Timing | None = None
+    clock: fem.Constant | None = None
+    joints: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
     @property
     def default_output(self) -> Path:
@@ -73,17 +90,22 @@ class Job:
     def parts_of(self, problem: Problem) -> Parts:
         """Return the job's groups on the mesh of one of its steps. Collective."""
         tags = problem.cell_tags, problem.facet_tags
-        return Parts(problem.mesh, *tags, self.materials, self.boundaries)
+        shown = self.presentation
+        unit = shown.physics.units.get("length")
+        return Parts(problem.mesh, *tags, self.materials, self.boundaries, shown.sections, unit)
 
 
-def from_file(source: str, comm: MPI.Comm) -> Job:
-    """Read a problem file."""
+def from_file(source: str, comm: MPI.Comm, overrides: Mapping[str, str] | None = None) -> Job:
+    """Read a problem file, with other values for some of its parameters."""
     path = Path(source)
-    file = read_problem_file(path, comm)
+    file = read_problem_file(path, comm, overrides)
+    parameters = file.parameters
+    others = {name: read_problem_file(path, comm, overrides, name) for name in parameters.meshes}
+    mesh_files = (name for each in (file, *others.values()) for name in each.mesh_files)
     return Job(
         path.stem,
         file.problem,
-        identity_of(file.problem),
+        identity_of(file.problem) | _further_identity(file),
         _on_the_boundary(file.problem, _listed(file.boundaries)),
         _listed(file.materials),
         file.settings,
@@ -91,11 +113,30 @@ def from_file(source: str, comm: MPI.Comm) -> Job:
         file.quantities,
         file.descriptions,
         file.notes,
-        (path, *file.mesh_files),
+        (path, *dict.fromkeys(mesh_files)),
         presentation=file.presentation,
         units=file.units,
         matrices=file.matrices,
+        parameters=parameters,
+        at=file.at,
+        on_meshes={name: other.at for name, other in others.items()},
+        timing=file.timing,
+        clock=file.clock,
+        joints={
+            name: file.boundaries.tags[name] for name in cast(dict, file.stated.get("contact", {}))
+        },
     )
+
+
+def _further_identity(file: ProblemFile) -> Record:
+    """What the problem's formulas do not show. Older checkpoints have none of it."""
+    tables = {
+        name: hashlib.sha256(table.x.tobytes() + table.y.tobytes()).hexdigest()
+        for name, table in file.functions.items()
+    }
+    parameters = file.parameters.values | file.parameters.definitions
+    further = {"parameters": parameters, "tables": tables, "time": file.timing is not None}
+    return {key: value for key, value in further.items() if value}
 
 
 def from_benchmark(source: str, comm: MPI.Comm) -> Job:

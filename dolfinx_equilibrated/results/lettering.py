@@ -23,7 +23,7 @@ def label(name: str, number: int) -> str:
 def letter(figure: "Figure") -> None:
     """Make a figure's titles and legends plain text, in fonts that have their characters."""
     legends = filter(None, [*figure.legends, *(axes.get_legend() for axes in figure.axes)])
-    titles = [*figure.texts, *(axes.title for axes in figure.axes)]
+    titles = [*figure.texts, *(text for axes in figure.axes for text in (axes.title, *axes.texts))]
     for text in (*titles, *(text for legend in legends for text in legend.get_texts())):
         fonts = {c: _font_with(c) for c in text.get_text() if c != "\n"}
         text.set_text("".join(c if fonts.get(c, True) else "?" for c in text.get_text()))

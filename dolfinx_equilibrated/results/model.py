@@ -9,15 +9,12 @@ import dolfinx
 import numpy as np
 
 from dolfinx_equilibrated.core.parallel import together
-from dolfinx_equilibrated.problem.fields import FIELDS
+from dolfinx_equilibrated.problemfiles.keys import ON_CELLS, ON_FACETS
 from dolfinx_equilibrated.problemfiles.physics import Physics
 from dolfinx_equilibrated.problemfiles.values import Resistance
 from dolfinx_equilibrated.results.files import Record
 from dolfinx_equilibrated.results.jobs import Job
 from dolfinx_equilibrated.results.parts import Parts
-
-_ON_CELLS = [key for key, field in FIELDS.items() if not field.on_facets]
-_ON_FACETS = [key for key, field in FIELDS.items() if field.on_facets]
 
 
 def describe(job: Job, version: str) -> Record:
@@ -35,6 +32,14 @@ def describe(job: Job, version: str) -> Record:
         "physics": shown.physics.name,
         "words": shown.physics.words,
         "units": shown.physics.units_in(parts.dim),
+        "parameters": {
+            name: {"value": value, "range": job.parameters.ranges.get(name)}
+            for name, value in job.parameters.scope().names.items()
+        },
+        "axisymmetric": job.problem.axisymmetric,
+        "sources": [{"at": list(at), "rate": rate} for at, rate in job.problem.sources or ()],
+        "has_velocity": job.problem.velocity is not None,
+        "initial": None if job.timing is None else _initial(job.timing.initial, job),
         "files": files,
         "mesh": {
             "dimension": parts.dim,
@@ -51,6 +56,15 @@ def describe(job: Job, version: str) -> Record:
     }
 
 
+def _initial(initial: object, job: Job) -> str:
+    if isinstance(initial, str):
+        return "the steady state"
+    if not isinstance(initial, Mapping):
+        return _text(initial)
+    named = ((group.name, initial.get(group.tags[0], 0.0)) for group in job.materials)
+    return ", ".join(f"{_text(value)} in {name}" for name, value in named)
+
+
 def _file(path: Path) -> Record:
     if not path.is_file():  # A pipe can be read only once.
         return {"path": str(path), "sha256": None}
@@ -65,14 +79,14 @@ def _materials(job: Job, parts: Parts) -> Iterator[Record]:
     if parts.comm.allreduce(len(rest)):
         regions.append(("any other cell" if regions else "everywhere", rest))
     for name, cells in regions:
-        data = {key: stated[key] for key in _ON_CELLS if key in stated}
+        data = {key: stated[key] for key in ON_CELLS if key in stated}
         data = {key: d.get(name) if isinstance(d, Mapping) else d for key, d in data.items()}
         texts = {key: _text(value) for key, value in data.items() if value is not None}
         yield {"name": name, "size": parts.measure(cells), "data": texts}
 
 
 def _conditions(job: Job, parts: Parts) -> Iterator[Record]:
-    tables = {key: job.stated[key] for key in _ON_FACETS if isinstance(job.stated.get(key), dict)}
+    tables = {key: job.stated[key] for key in ON_FACETS if isinstance(job.stated.get(key), dict)}
     named = [g for g in job.boundaries if any(g.name in table for table in tables.values())]
     for group in named:
         data = {key: table.get(group.name) for key, table in tables.items()}
@@ -82,9 +96,15 @@ def _conditions(job: Job, parts: Parts) -> Iterator[Record]:
             "size": size,
             "condition": _condition(data, job.presentation.physics),
         }
+    for name, h in tables.get("contact", {}).items():
+        yield {
+            "name": name,
+            "size": parts.measure(parts.sides_of(job.joints[name])) / 2,
+            "condition": f"a contact resistance of {1 / h:.12g} between its sides",
+        }
     rest = parts.facets_of([tag for group in named for tag in group.tags], invert=True)
     if parts.comm.allreduce(len(rest)):
-        plain = [key for key in _ON_FACETS if key not in tables]
+        plain = [key for key in ON_FACETS if key not in tables]
         data = {key: job.stated.get(key, getattr(job.problem, key)) for key in plain}
         name = "any other boundary" if named else "boundary"
         yield {
@@ -96,6 +116,8 @@ def _conditions(job: Job, parts: Parts) -> Iterator[Record]:
 
 def _condition(data: Record, physics: Physics) -> str:
     """A condition in the field's words, with its numbers as they were entered."""
+    if data.get("floating") is not None:
+        return f"one unknown value, with a net outward flow of {_text(data['floating'])}"
     if physics.name is None:
         return _equation(data)
     words, units = physics.words, physics.units
@@ -106,6 +128,8 @@ def _condition(data: Record, physics: Physics) -> str:
         key = "resistance" if isinstance(robin, Resistance) else "coefficient"
         given = getattr(robin, key, robin[0])
         terms.append(f"{key} {_text(given)} {units[key]} to {_text(robin[1])} {units['u']}")
+    if (radiation := data.get("radiation")) is not None:
+        terms.append(f"emissivity {_text(radiation[0])} to {_text(radiation[1])} {units['u']}")
     if data.get("neumann"):
         terms.append(f"outward {words['flux']} = {_text(data['neumann'])} {units['flux']}")
     return ", and ".join(terms) or f"no {words['flux']}"
@@ -120,6 +144,8 @@ def _equation(data: Record) -> str:
     elif data.get("robin") is not None:
         coefficient, value = data["robin"]
         terms.append(f"{_factor(coefficient)} (u - {_factor(value)})")
+    if (radiation := data.get("radiation")) is not None:
+        terms.append(f"radiation of emissivity {_text(radiation[0])} to {_text(radiation[1])}")
     if data.get("neumann"):
         terms.append(_factor(data["neumann"]) if terms else _text(data["neumann"]))
     return f"outward flux = {' + '.join(terms)}" if terms else "no flux"

@@ -48,23 +48,25 @@ def boundary_legend(parts: Parts) -> list[Entry]:
 
 def draw_mesh(path: PathLike, parts: Parts, title: str, overwrite: bool = False) -> None:
     """Draw the cells in their materials' colours. Collective."""
-    scene, panels = Scene(parts), []
+    panels = []
     is_dense = parts.comm.allreduce(len(parts.cells)) > _CELLS_ACROSS**parts.dim
     style = {"color": "#606060" if is_dense else "#303030", "line_width": 1 if is_dense else 1.5}
-    for view in views(scene):
-        layers = [_material_layer(parts, view), Layer(surface(parts, view).sides(), style)]
-        panels.append(Panel(view, scene.render(view, layers + outline_layers(parts, view, False))))
+    with Scene(parts) as scene:
+        for view in views(scene):
+            layers = [_material_layer(parts, view), Layer(surface(parts, view).sides(), style)]
+            layers += outline_layers(parts, view, False)
+            panels.append(Panel(view, scene.render(view, layers)))
     save_sheet(path, scene, panels, title, overwrite, lambda: _material_legend(parts))
 
 
 def draw_model(path: PathLike, parts: Parts, title: str, overwrite: bool = False) -> None:
     """Draw the materials and boundaries: together in 2D, and each on its own in 3D. Collective."""
-    scene = Scene(parts)
-    if parts.dim == 3:
-        save_sheet(path, scene, _single_parts(scene), title, overwrite)
-        return
-    (view,) = views(scene)
-    image = scene.render(view, [_material_layer(parts, view), *outline_layers(parts, view)])
+    with Scene(parts) as scene:
+        if parts.dim == 3:
+            save_sheet(path, scene, _single_parts(scene), title, overwrite)
+            return
+        (view,) = views(scene)
+        image = scene.render(view, [_material_layer(parts, view), *outline_layers(parts, view)])
 
     def legend() -> list[Entry]:
         return _material_legend(parts) + boundary_legend(parts)
@@ -74,7 +76,7 @@ def draw_model(path: PathLike, parts: Parts, title: str, overwrite: bool = False
 
 def _single_parts(scene: Scene) -> list[Panel]:
     """Show each group as if the rest of the body were glass."""
-    parts, view = scene.parts, View(None, 700)
+    parts, view = scene.parts, View(None, 600)
     body = scene.render(view, [Layer(parts.exterior, {"color": "#f0f0f0"})])
     faint = ((body.astype(int) + WHITE) // 2).astype(np.uint8)
     shown = [("material", g, parts.surface_of(g.tags), "#e08a2e") for g in parts.materials]

@@ -45,6 +45,8 @@ class Parts:
         outlines: Those, and the facets between two materials.
         low: The lowest corner of the box around the mesh.
         high: The highest corner.
+        sections: The axis and place of each section that pictures show, or none for the default.
+        unit: That of the coordinates, if it is known.
     """
 
     def __init__(
@@ -54,8 +56,12 @@ class Parts:
         facet_tags: MeshTags | None = None,
         materials: Sequence[Group] = (),
         boundaries: Sequence[Group] = (),
+        sections: Sequence[tuple[int, float]] = (),
+        unit: str | None = None,
     ) -> None:
         check_cells(mesh)
+        self.sections = sections
+        self.unit = unit
         self.comm, self.dim, self.order = mesh.comm, mesh.topology.dim, mapping_element(mesh).degree
         self.materials, self.boundaries = materials, boundaries
         self.position, self.cell_tags = Field.coordinates(mesh), owned_tags(mesh, cell_tags)
@@ -98,6 +104,10 @@ class Parts:
     def facets_of(self, tags: Sequence[int], invert: bool = False) -> Simplices:
         """Return the boundary's facets with these tags, or all its others."""
         return self._facets(np.isin(self._facet_tags, tags, invert=invert) & self._is_exterior)
+
+    def sides_of(self, tags: Sequence[int]) -> Simplices:
+        """Return the inner facets with these tags, each from both sides."""
+        return self._facets(np.isin(self._facet_tags, tags) & ~self._is_exterior)
 
     def integral(
         self, entities: Simplices, function: CellFunction | None, degree: int

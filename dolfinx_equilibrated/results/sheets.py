@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dolfinx_equilibrated.results.figures import plotting_module, save_figure
+from dolfinx_equilibrated.results.figures import lay_out, plotting_module, save_figure
 from dolfinx_equilibrated.results.files import PathLike
-from dolfinx_equilibrated.results.lettering import letter
 from dolfinx_equilibrated.results.rendering import WHITE, Scene, View, screen_axes
 
 if TYPE_CHECKING:
@@ -17,7 +16,15 @@ if TYPE_CHECKING:
 _WIDTH = 8.0  # inches
 _TALLEST = 6.0  # for one view, in inches
 _LINES_ACROSS = 36  # flow lines, along the longer side
+_IN_SECTION = 5e-3  # of a side: a point this near to a section is marked in it
 _STREAMPLOT_CELLS = 30  # what Matplotlib calls a density of 1
+
+
+class Mark(NamedTuple):
+    """A text, and the three coordinates of the point that it belongs to."""
+
+    text: str
+    point: np.ndarray
 
 
 class Panel(NamedTuple):
@@ -28,12 +35,16 @@ class Panel(NamedTuple):
         image: What it shows.
         title: A text above it, in place of what the view is.
         directions: An image whose red and green are the components of a flow, with 0 in the middle.
+        labels: The values of contours, on them.
+        marks: Points to ring and name, of which a section shows those that lie in it.
     """
 
     view: View
     image: np.ndarray
     title: str | None = None
     directions: np.ndarray | None = None
+    labels: Sequence[Mark] = ()
+    marks: Sequence[Mark] = ()
 
 
 class Entry(NamedTuple):
@@ -45,10 +56,12 @@ class Entry(NamedTuple):
 
 
 def views(scene: Scene) -> list[View]:
-    """Return the view from above in 2D, and the one from outside and three sections in 3D."""
+    """Return the view from above in 2D, and the one from outside and the sections in 3D."""
     if scene.parts.dim == 2:
         return [View((0, 1), 1800)]
-    return [View(axes, 1000) for axes in (None, (1, 2), (0, 2), (0, 1))]
+    sections = scene.parts.sections or enumerate(scene.parts.focus.tolist())
+    planes = (1, 2), (0, 2), (0, 1)
+    return [View(None, 1000), *(View(planes[axis], 1000, place) for axis, place in sections)]
 
 
 def save_sheet(
@@ -87,7 +100,9 @@ def save_sheet(
 
 
 def _draw_body(axes: "Axes", scene: Scene, panel: Panel) -> None:
-    axes.imshow(panel.image)
+    sides = np.abs(screen_axes()) @ scene.sides
+    axes.imshow(_halved(panel.image), extent=tuple(np.outer(sides, [-0.5, 0.5]).ravel()))
+    _draw_marks(axes, [m._replace(point=screen_axes() @ scene.drawn(m.point)) for m in panel.marks])
     axes.set_axis_off()
     axes.set_title("from outside", fontsize="medium")
 
@@ -95,19 +110,50 @@ def _draw_body(axes: "Axes", scene: Scene, panel: Panel) -> None:
 def _draw_section(axes: "Axes", scene: Scene, panel: Panel) -> None:
     shown, normal = list(panel.view.axes or ()), panel.view.normal
     (left, bottom), (right, top) = scene.limits[:, shown]
-    axes.imshow(panel.image, extent=(left, right, bottom, top), aspect="auto")
+    axes.imshow(_halved(panel.image), extent=(left, right, bottom, top), aspect="auto")
     if panel.directions is not None:
         _draw_flow_lines(axes, panel.directions)
+    for text, point in panel.labels:
+        box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "linewidth": 0, "alpha": 0.8}
+        x, y = point[shown]
+        axes.text(x, y, text, size=7, ha="center", va="center", bbox=box, clip_on=True)
+    near = _IN_SECTION * np.ptp(scene.limits[:, normal])
+    place = panel.view.place
+    marks = [m for m in panel.marks if place is None or abs(m.point[normal] - place) <= near]
+    _draw_marks(axes, [mark._replace(point=mark.point[shown]) for mark in marks])
     axes.set(xlim=(left, right), ylim=(bottom, top))
     axes.set_box_aspect(panel.image.shape[0] / panel.image.shape[1])
     stretch = np.round(scene.scale[shown] / scene.scale[shown].min(), 1)
     for axis, index, factor in zip((axes.xaxis, axes.yaxis), shown, stretch, strict=True):
-        axis.set_label_text("xyz"[index] + f" (stretched {factor:g}×)" * int(factor > 1))
-    if scene.parts.dim == 3:
+        name = "xyz"[index] + f" in {scene.parts.unit}" * bool(scene.parts.unit)
+        axis.set_label_text(name + f" (stretched {factor:g}×)" * int(factor > 1))
+    if place is not None:
         # Enough digits to place it within a thousandth of the domain.
         digits = 3 - int(np.floor(np.log10(np.ptp(scene.limits[:, normal]))))
-        place = round(float(scene.parts.focus[normal]), digits) + 0.0
+        place = round(place, digits) + 0.0
         axes.set_title(f"section at {'xyz'[normal]} = {place:.12g}", fontsize="medium")
+
+
+def _halved(image: np.ndarray) -> np.ndarray:
+    """Average each four pixels, which Matplotlib would do anew for every trial of the layout."""
+    image = np.pad(image, [(0, size % 2) for size in image.shape[:2]] + [(0, 0)], "edge")
+    rows = image[::2].astype(np.uint16) + image[1::2]
+    return ((rows[:, ::2] + rows[:, 1::2]) // 4).astype(np.uint8)
+
+
+def _draw_marks(axes: "Axes", marks: Sequence[Mark]) -> None:
+    """Ring points, with their texts toward the middle and fanned out."""
+    middle = np.mean([axes.get_xlim(), axes.get_ylim()], axis=1)
+    for number, (text, point) in enumerate(sorted(marks, key=lambda mark: mark.point[1])):
+        side, up = np.where(point > middle, -1, 1)
+        rise = 26 * (number - (len(marks) - 1) / 2 if len(marks) > 1 else up)
+        axes.plot(*point, "o", markerfacecolor="white", color="black", markersize=5, clip_on=False)
+        axes.annotate(
+            text, tuple(point), (18 * side, rise), textcoords="offset points", size=7, va="center",
+            ha="left" if side > 0 else "right", arrowprops={"arrowstyle": "-", "linewidth": 0.8},
+            bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "linewidth": 0.5},
+            parse_math=False,
+        )  # fmt: skip
 
 
 def _draw_flow_lines(axes: "Axes", image: np.ndarray) -> None:
@@ -150,9 +196,7 @@ def _draw_legend(figure: "Figure", entries: Sequence[Entry]) -> None:
         for _, colour, is_line in entries
     ]
     # The legend hangs below all else, wherever the layout puts that.
-    letter(figure)
-    figure.draw_without_rendering()
-    figure.set_layout_engine("none")
+    lay_out(figure)
     box = figure.get_tightbbox().transformed(figure.dpi_scale_trans - figure.transFigure)
     legend = figure.legend(
         handles,

@@ -52,7 +52,8 @@ class Simplices:
         """Turn a reference rule's weights into those on each entity, which may be curved."""
 
         def stretch(corners: np.ndarray, cells: np.ndarray) -> np.ndarray:
-            slopes = position.slopes(np.ascontiguousarray(points @ corners), cells)
+            some = points[:1] if position.element.degree == 1 else points
+            slopes = position.slopes(np.ascontiguousarray(some @ corners), cells)
             tangents = (corners[1:] - corners[0]) @ slopes
             return np.sqrt(np.abs(np.linalg.det(tangents @ tangents.mT)))
 

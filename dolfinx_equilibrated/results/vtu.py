@@ -5,6 +5,7 @@ the coordinates as text or take only fields of the mesh's degree.
 """
 
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -76,6 +77,17 @@ def write_solution(
         problem, fields["solution"] = stand_in.companion.problem, stand_in.exact
         carry = Carrier(stand_in.companion.split)
         indicators = {name: carry(each) for name, each in indicators.items()}
+    write_fields(path, problem, fields, indicators, overwrite)
+
+
+def write_fields(
+    path: PathLike,
+    problem: Problem,
+    fields: Mapping[str, fem.Function],
+    indicators: Mapping[str, fem.Function],
+    overwrite: bool = False,
+) -> None:
+    """Write fields as point data and DG0 functions as cell data, on a mesh of simplices."""
     mesh = problem.mesh
     functions = (*fields.values(), *indicators.values())
     refuse(
