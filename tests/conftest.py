@@ -12,6 +12,7 @@ from dolfinx_equilibrated.core.dependencies import import_h5py
 import_h5py()
 
 pytest_plugins = ["cli_support"]
+collect_ignore = ["data"]
 
 
 def pytest_addoption(parser):

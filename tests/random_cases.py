@@ -199,7 +199,8 @@ class Case:
     def _spoiled(self, uh):
         values, size = uh.x.array, 10 ** self.rng.uniform(-6, 0)
         if self.spoil == "noise":
-            values += size * self.rng.normal(size=len(values))
+            # Ranks hold unlike numbers of values, so the case's own draws must not serve.
+            values += size * np.random.default_rng(COMM.rank).normal(size=len(values))
         elif self.spoil == "scaled":
             values *= 1 - size**0.3
         elif self.spoil == "interpolant":

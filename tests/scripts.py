@@ -41,9 +41,9 @@ def outline(mesh):
     return dolfinx.mesh.exterior_facet_indices(mesh.topology)
 
 
-def solver(a, L, bcs):
+def solver(a, L, bcs, options=None):
     prefix = {"petsc_options_prefix": "script_"} if compat.DOLFINX >= (0, 10) else {}
-    options = {"ksp_type": "preonly", "pc_type": "lu"}
+    options = options or {"ksp_type": "preonly", "pc_type": "lu"}
     return LinearProblem(a, L, bcs=bcs, petsc_options=options, **prefix)
 
 

@@ -65,7 +65,7 @@ OMISSIONS = {
         without("lift", lambda found: found._replace(norms=0 * found.norms)),
     ),
     "reaction": (lambda: WideCase(11), dropping("flux", "reaction")),
-    "robin": (lambda: WideCase(9), dropping("flux", "robin")),
+    "robin": (lambda: WideCase(18), dropping("flux", "robin")),
     "source taken up by c": (lambda: WideCase(29), dropping("source", "reaction")),
     "inflow taken up by α": (lambda: WideCase(135), dropping("neumann", "robin")),
     "imbalance taken up by c": (

@@ -9,6 +9,7 @@ import ufl
 from support import box_mesh, side_tags, tag
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.data.expression import variable
 from dolfinx_equilibrated.quantities import Flow, Mean
 from dolfinx_equilibrated.quantities.compound import Coupling, Derived, Extreme
 
@@ -100,8 +101,8 @@ def test_the_run_refines_for_a_formula_whose_terms_cancel():
     )
     quantities = {
         "mean": Mean(),
-        "rest": Derived(("mean",), lambda q: q["mean"] - 1.8134),
-        "inverse": Derived(("rest",), lambda q: 1 / q["rest"]),
+        "rest": Derived(variable("mean") - 1.8134),
+        "inverse": Derived(1 / variable("rest")),
     }
     step = last_step(problem, quantities, rtol=1e-5)
     found = step.intervals["inverse"]

@@ -14,7 +14,7 @@ from ufl import dot, dS, ds, dx, grad, inner
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.problem.forms import reading
-from dolfinx_equilibrated.quantities import Flow, Integral
+from dolfinx_equilibrated.quantities import Flow, Integral, Mean
 from scripts import arguments, at, fixed, interpolated, outline
 
 K = np.array([[3.0, 0.5], [0.5, 1.5]])
@@ -128,6 +128,15 @@ def on_space(s, element):
     return inner(grad(u), grad(v)) * dx, 0, []
 
 
+def explicit_step(s, element, has_nitsche=False):
+    a, *_ = on_space(s, element)
+    v, u = a.arguments()
+    L = -ufl.replace(a, {u: fem.Function(u.ufl_function_space())})
+    if has_nitsche:
+        a += (9 * u - dot(grad(u), s.n)) * v * ds
+    return a + u * v * dx, L, []
+
+
 P1 = basix.ufl.element("P", "triangle", 1)
 SKEW = ufl.as_matrix([[1, 0.5], [-0.5, 1]])
 OUTSIDE_THE_CLASS = {
@@ -143,6 +152,8 @@ OUTSIDE_THE_CLASS = {
     "Wentzell": lambda s: (s.a + inner(grad(s.u), grad(s.v)) * ds, s.L, s.bcs),
     "second derivatives": lambda s: (s.a + ufl.div(grad(s.u)) * s.v.dx(0) * dx, s.L, s.bcs),
     "load on grad v": lambda s: (s.a, dot(s.x, grad(s.v)) * dx, s.bcs),
+    "must be continuous": lambda s: explicit_step(s, ("CR", 1)),
+    "both Nitsche's terms and": lambda s: explicit_step(s, ("P", 1), has_nitsche=True),
     "source on interior facets": lambda s: (s.a, ufl.avg(s.v) * dS, s.bcs),
     "point source": lambda s: (s.a, s.v * ufl.dP, s.bcs),
     "not linear": lambda s: (s.a + s.u**2 * s.v * dx, s.L, s.bcs),
@@ -253,3 +264,29 @@ def test_quantities_name_the_users_tags_and_not_the_parts(s):
         assert deq.quantity_bounds(stated, uh, Integral({1: 1.0})).value == pytest.approx(0.25)
         with pytest.raises(ValueError, match="unknown tag 1"):
             deq.quantity_bounds(stated, uh, Flow(1))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("filler", [-1, -5])
+def test_negative_tags(s, filler):
+    """Two layers in series, with A = 1 and 4, between u = 0 and an inflow of 1."""
+
+    def relabelled(tags, old):
+        values = np.where(tags.values == old, filler, tags.values).astype(np.int32)
+        return dolfinx.mesh.meshtags(s.mesh, tags.dim, tags.indices, values)
+
+    dx = ufl.dx(subdomain_data=relabelled(s.cells, 1))
+    L = s.v * ufl.ds(subdomain_data=relabelled(s.facets, 1))(2)
+    problem = deq.Problem.from_forms(s.a + 3 * inner(grad(s.u), grad(s.v)) * dx(2), L, s.bcs)
+    uh = deq.solve(problem, deq.Lagrange(1))
+    assert deq.quantity_bounds(problem, uh, Mean(cells=filler)).value == pytest.approx(0.25)
+    assert deq.quantity_bounds(problem, uh, Mean(facets=2)).value == pytest.approx(0.625)
+    assert deq.quantity_bounds(problem, uh, Flow(filler)).value == pytest.approx(1.0)
+
+
+def test_a_function_on_a_submesh_is_named(s):
+    submesh = dolfinx.mesh.create_submesh(s.mesh, 2, s.cells.find(1))[0]
+    heater = fem.Function(fem.functionspace(submesh, ("Lagrange", 1)), name="heater")
+    L = heater * s.v * ufl.dx(s.mesh, subdomain_data=s.cells)(1)
+    with pytest.raises(ValueError, match="'heater', which lives on another mesh"):
+        deq.Problem.from_forms(s.a, L, s.bcs)

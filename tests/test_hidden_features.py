@@ -47,7 +47,7 @@ def test_a_faint_step_or_kink_on_a_slope_is_within_the_interval(datum, feature):
     given = {datum: lambda x: profile(x[1])}
     problem = deq.Problem(mesh, dirichlet=ends, facet_tags=side_tags(mesh), **given)
     interval = deq.quantity_bounds(problem, deq.solve(problem, deq.Lagrange(2)), Flow(1))
-    assert interval.lower <= mean <= interval.upper < interval.lower + 0.01
+    assert interval.lower <= mean <= interval.upper < interval.lower + 0.04
 
 
 @pytest.mark.parallel

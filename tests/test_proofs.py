@@ -177,10 +177,31 @@ def test_values_on_surfaces_interfaces_and_corners_are_proved(dim, point):
 
 
 @pytest.mark.parametrize("method", [deq.Nonconforming(1), deq.Lagrange(2)], ids=name)
-def test_a_mean_on_inner_facets_is_proved(method):
+def test_a_mean_and_a_flow_on_inner_facets_are_proved(method):
     mesh = box_mesh(2, 8, distortion=0.0)
     tags = tag(mesh, 1, {7: lambda x: np.abs(x[0] - 0.5) < 1e-9})
     problem = deq.Problem(mesh, dirichlet=lambda x: np.exp(x[0]) * np.cos(x[1]), facet_tags=tags)
     mean = deq.quantity_bounds(problem, deq.solve(problem, method), Mean(facets=7))
     assert mean.basis == "proved"
     assert mean.lower <= np.exp(0.5) * np.sin(1.0) <= mean.upper < mean.lower + 0.01
+
+    sides = {1: lambda x: x[0] < 1e-9, 2: lambda x: x[0] > 1 - 1e-9}
+    sides |= {7: lambda x: np.abs(x[0] - 0.5) < 1e-9}
+    sides |= {8: lambda x: (np.abs(x[0] - 0.25) < 1e-9) & (x[1] < 0.6)}
+    for right in (
+        {"dirichlet": {1: 301.0, 2: 300 + np.e**2}},
+        {"dirichlet": {1: 301.0}, "robin": {2: (3.0, 300 + 101 / 3 * np.e**2)}},
+    ):
+        # u = 300 + exp(2 x)
+        leaky = deq.Problem(
+            mesh,
+            A=49.0,
+            c=7.0,
+            f=lambda x: 2100 - 189 * np.exp(2 * x[0]),
+            facet_tags=tag(mesh, 1, sides),
+            **right,
+        )
+        uh = deq.solve(leaky, method)
+        flow, around = (deq.quantity_bounds(leaky, uh, Flow(tag)) for tag in (7, 8))
+        assert flow.basis == "proved" and flow.lower <= -98 * np.e <= flow.upper < flow.lower + 0.1
+        assert "do not split" in around.reason

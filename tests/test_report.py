@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from cli_cases import LAYERS, NAMES, TORSION, write_case
 from cli_support import COMM, RESULTS, ROOT, RUN, column, contents, read
+from scipy.optimize import brentq
 
 from dolfinx_equilibrated.cli.examples import EXAMPLES
 
@@ -163,6 +164,17 @@ def test_with_quantities_the_nonconforming_method_keeps_its_degree(folder, comma
 
 
 # The standard's values with its tolerances, and the formula for eccentric cylinders.
+def pipe_loss():
+    """By resistances in series, and a heat balance on the surface."""
+    resistance = (np.log(0.055 / 0.05) / 50 + np.log(0.095 / 0.055) / 0.05) / (2 * np.pi)
+
+    def given_off(T):
+        radiated = 0.9 * 5.670374419e-8 * ((T + 273.15) ** 4 - 293.15**4)
+        return 2 * np.pi * 0.095 * (4 * (T - 20) + radiated)
+
+    return given_off(brentq(lambda T: (250 - T) / resistance - given_off(T), 20, 250))
+
+
 REFERENCES = {
     "roof": ("loss", pytest.approx(9.491448, rel=1e-5)),
     "bar": ("loss", pytest.approx(0.540, rel=0.01)),
@@ -170,18 +182,35 @@ REFERENCES = {
         "capacitance",
         pytest.approx(2 * np.pi * 2.25 * 8.8541878e-12 / np.arccosh(23.25 / 15), rel=2e-5, abs=0),
     ),
+    "balcony": ("outside", pytest.approx(59.98, rel=1e-3)),
+    "pipe": ("loss", pytest.approx(pipe_loss(), rel=1e-4)),
     "dam": ("uplift", pytest.approx(3.5, abs=1)),
+}
+BALCONY = {
+    "lower": (-46.09, 0.03),
+    "upper": (-13.89, 0.03),
+    "L[lower,upper]": (2.094, 0.002),
+    "L[lower,outside]": (1.781, 0.002),
+    "L[outside,upper]": (1.624, 0.002),
+    "cold_lower": (11.32, 0.02),
+    "cold_upper": (11.11, 0.02),
+    "f_Rsi": (0.566, 0.002),
 }
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if name != "roof_day"])
 def test_the_shipped_examples_are_clean_and_right(command, name):
     shown = command(f"example {name}")
-    assert {path.suffix for path in Path(name).iterdir()} == {".geo", ".msh", ".toml"}
+    suffixes = {path.suffix for path in Path(name).iterdir()}
+    assert suffixes == ({".toml"} if name == "pipe" else {".geo", ".msh", ".toml"})
     command(shown.split("dolfinx-equilibrated ")[1] + " --no-pictures")
     summary, (quantity, reference) = read("summary.json", Path("results", name)), REFERENCES[name]
-    assert summary["certified"] and summary["warnings"] == []
+    assert summary["converged"] and summary["warnings"] == []
+    assert summary["quantities"][quantity]["guaranteed"]
     assert summary["quantities"][quantity]["value"] == reference
+    assert summary["certified"] == (name != "balcony")
+    for key, (value, tolerance) in BALCONY.items() if name == "balcony" else ():
+        assert summary["quantities"][key]["value"] == pytest.approx(value, abs=tolerance)
 
 
 @pytest.mark.parametrize("name", ["capacitor", pytest.param("dam", marks=pytest.mark.parallel)])

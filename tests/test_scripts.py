@@ -10,6 +10,7 @@ from tensor_meshes import flat, triangles
 from ufl import div, dot, ds, dx, grad, inner
 
 import dolfinx_equilibrated as deq
+from dolfinx_equilibrated.core import compat
 from dolfinx_equilibrated.problem import sampler_of
 from dolfinx_equilibrated.quantities import Flow, Mean
 from scripts import arguments, at, energy_error, fixed, interpolated, outline, solver
@@ -169,3 +170,132 @@ def test_adapt_says_that_it_carries_a_function_and_takes_its_formula(caplog):
     exact = harmonic(ufl.SpatialCoordinate(last.problem.mesh), ufl.exp, ufl.sin)
     assert last.converged
     assert_sharp(last.bounds, energy_error(dot(grad(u), grad(v)) * dx, exact, last.solution))
+
+
+def test_a_bound_for_interpolated_values_says_so_and_the_condition_is_a_key(caplog):
+    def saddle(x):
+        return x[0] ** 2 - x[1] ** 2
+
+    V, u, v = arguments(mesh := dolfinx.mesh.create_unit_square(COMM, 5, 5))
+    bc = fixed(V, interpolated(V, saddle), outline(mesh))
+    a, uh = dot(grad(u), grad(v)) * dx, interpolated(V, saddle)
+    problem = deq.Problem.from_forms(a, 0, [bc])
+    deq.error_bounds(problem, uh)
+    deq.quantity_bounds(problem, uh, Mean())
+    assert COMM.bcast(caplog.text.count("interpolated")) == 1
+
+    caplog.clear()
+    deq.error_bounds(deq.Problem.from_forms(a, 0, [bc], formulas={bc.g: bc.g}), uh)
+    bounds = deq.error_bounds(deq.Problem.from_forms(a, 0, [bc], formulas={bc.g: saddle}), uh)
+    assert bounds.lower <= energy_error(a, saddle(ufl.SpatialCoordinate(mesh)), uh) <= bounds.upper
+    assert "interpolated" not in caplog.text
+
+
+def layers(mesh):
+    """Measures for two layers, their conductivities, and a solution that is smooth in each."""
+    cells = tag(mesh, 2, {1: lambda x: x[0] < 0.5, 2: lambda x: x[0] > 0.5})
+    k = interpolated(fem.functionspace(mesh, ("DG", 0)), lambda x: np.where(x[0] < 0.5, 40.0, 2.0))
+    x = ufl.SpatialCoordinate(mesh)
+    exact = 3 + (x[0] - 0.5) ** 2 * (1 + x[1]) + x[1] ** 2
+    return ufl.dx(subdomain_data=cells), ufl.ds(subdomain_data=side_tags(mesh)), k, exact
+
+
+@pytest.mark.parametrize(("sign", "penalty"), [(1, 20.0), (0, 20.0), (-1, 0.0)])
+def test_nitsches_terms_state_a_dirichlet_condition(sign, penalty):
+    _, u, v = arguments(mesh := box_mesh(2, 6, distortion=0.0))
+    dx, ds, k, exact = layers(mesh)
+    n, h = ufl.FacetNormal(mesh), 2 * ufl.Circumradius(mesh)
+    test = penalty * k / h * v - sign * dot(k * grad(v), n)
+    F = 40 * dot(grad(u), grad(v)) * dx(1) + 2 * dot(grad(u), grad(v)) * dx(2)
+    F += k * div(grad(exact)) * v * dx - k * dot(grad(exact), n) * v * ds(2)
+    F += ((u - exact) * test - dot(k * grad(u), n) * v) * ds((1, 3, 4))
+    a, L = ufl.system(F if sign else -F)
+    uh = solver(a, L, []).solve()
+    problem = deq.Problem.from_forms(a, L)
+    assert sorted(problem.dirichlet) == [1, 3, 4]
+    assert problem.robin is None
+    error = energy_error(k * dot(grad(u), grad(v)) * dx, exact, uh)
+    bounds = deq.error_bounds(problem, uh)
+    assert bounds.lower <= error <= bounds.upper < 1.7 * error
+    assert 0.8 < deq.estimate(problem, uh).eta / error < 1.7
+
+
+@pytest.mark.parametrize("mistake", ["no A", "another value", "a flux too"])
+def test_inconsistent_nitsche_terms_are_refused(mistake):
+    _, u, v = arguments(mesh := box_mesh(2, 3))
+    n, p = ufl.FacetNormal(mesh), 50 / ufl.CellDiameter(mesh)
+    flux, value, inflow = (
+        fem.Constant(mesh, right + (mistake == name))
+        for name, right in {"no A": 5.0, "another value": 2.0, "a flux too": 0.0}.items()
+    )
+    a = 5 * dot(grad(u), grad(v)) * dx
+    a += (p * u * v - flux * dot(grad(u), n) * v - 5 * dot(grad(v), n) * u) * ds
+    L = (2 * p * v - 5 * value * dot(grad(v), n)) * ds
+    with pytest.raises(ValueError, match="Nitsche's terms must be"):
+        deq.Problem.from_forms(a, L + inflow * v * ds if mistake == "a flux too" else L)
+
+
+@pytest.mark.parametrize("by_tag", [False, True])
+def test_crank_nicolson_steps(by_tag, caplog):
+    """Each step's exact solution is a smooth function less a multiple of u_n."""
+    V, u, v = arguments(mesh := box_mesh(2, 6, distortion=0.0))
+    dx, ds, k, smooth = layers(mesh)
+    dt, theta = fem.Constant(mesh, 0.1), fem.Constant(mesh, 0.5)
+    u_n = interpolated(V, lambda x: np.sin(3 * x[1]) * x[0] + x[1])
+    exact = (smooth - (1 - theta) * u_n) / theta
+    mixed = theta * u + (1 - theta) * u_n
+    conduction = dot(grad(mixed), grad(v))
+    F = 40 * conduction * dx(1) + 2 * conduction * dx(2) if by_tag else k * conduction * dx
+    F += ((u - exact) / dt + k * div(grad(smooth))) * v * dx
+    F += (7 * (mixed - smooth) - k * dot(grad(smooth), ufl.FacetNormal(mesh))) * v * ds((2, 3, 4))
+    a, L = ufl.system(F)
+    u_D = fem.Function(V)
+    bcs = [fixed(V, u_D, at(0, 0))]
+    linear = solver(a, L, bcs)
+    problem = deq.Problem.from_forms(a, L, bcs, formulas={u_D: exact, k: k})
+    for theta.value in (0.5, 0.8):
+        u_D.interpolate(fem.Expression(exact, compat.interpolation_points(V)))
+        uh = linear.solve()
+        error = energy_error(a, exact, uh)
+        bounds = deq.error_bounds(problem, uh)
+        assert error / 1.5 < bounds.lower <= error <= bounds.upper < 1.5 * error
+        assert deq.estimate(problem, uh).defect < 1e-6
+        assert np.allclose(deq.solve(problem, deq.Lagrange(1)).x.array, uh.x.array, atol=1e-9)
+        flow = deq.quantity_bounds(problem, uh, Flow(2))
+        assert flow.lower <= -3.0 <= flow.upper
+        u_n.x.array[:] = uh.x.array
+    assert "interpolated" not in caplog.text
+    for refused in (lambda: deq.quantity_bounds(problem, uh, Mean()), lambda: deq.refine(problem)):
+        with pytest.raises(ValueError, match="Crank-Nicolson"):
+            refused()
+
+
+def test_an_explicit_part_must_stay_a_multiple_of_the_implicit_one():
+    V, u, v = arguments(mesh := box_mesh(2, 3))
+    x, slope = ufl.SpatialCoordinate(mesh)[0], fem.Constant(mesh, 1.0)
+    u_n = interpolated(V, paraboloid)
+    a = (u * v + (1 + x) / 2 * dot(grad(u), grad(v))) * dx
+    L = (u_n * v - 0.5 * dot((1 + slope * x) * grad(u_n), grad(v))) * dx
+    problem = deq.Problem.from_forms(a, L)
+    slope.value = 1.001
+    with pytest.raises(ValueError, match="not one multiple"):
+        deq.error_bounds(problem, u_n)
+
+
+@pytest.mark.parametrize("is_read", [False, True])
+def test_the_default_iterative_solver_gets_an_estimate_with_its_error(is_read, caplog):
+    """PETSc stops at a share of 293 K, which is far more than the discretisation's error."""
+    V, u, v = arguments(mesh := dolfinx.mesh.create_unit_square(COMM, 24, 24), 2)
+    x = ufl.SpatialCoordinate(mesh)
+    exact = 293 + x[0] * (1 - x[0]) * x[1] * (1 - x[1])
+    f = -div(grad(exact))
+    forms = dot(grad(u), grad(v)) * dx, f * v * dx, [fixed(V, 293.0, outline(mesh))]
+    uh = solver(*forms, options={"ksp_type": "gmres", "pc_type": "bjacobi"}).solve()
+    problem = deq.Problem.from_forms(*forms) if is_read else deq.Problem(mesh, f=f, dirichlet=293.0)
+    found, error = deq.estimate(problem, uh), energy_error(forms[0], exact, uh)
+    assert found.defect > 0.2
+    assert found.eta == pytest.approx(error, rel=0.02)
+    solved = solver(*forms).solve()
+    assert found.algebraic == pytest.approx(energy_error(forms[0], solved, uh), rel=1e-4)
+    assert "algebraic" in repr(found)
+    assert COMM.bcast("solver's tolerance" in caplog.text)
