@@ -229,7 +229,8 @@ def test_netgen_s_curved_cells():
     assert integrate(1 * ufl.dx(mesh)) == pytest.approx(4 / 3 * np.pi, rel=0.03)
     assert_refused(NETGEN / "ball_curve.vol.gz", "SecondOrder")
     flat = deq.read_mesh(NETGEN / "ball_curve.vol.gz", flatten=True).mesh
-    assert size(flat) == pytest.approx(size(mesh))
+    corners = deq.read_mesh(NETGEN / "ball_second_order.vol.gz", flatten=True).mesh
+    assert size(flat) == pytest.approx(size(corners))
 
 
 DOLFIN = """<dolfin xmlns:dolfin="http://fenicsproject.org"><mesh celltype="triangle" dim="2">

@@ -205,3 +205,24 @@ def test_a_mean_and_a_flow_on_inner_facets_are_proved(method):
         flow, around = (deq.quantity_bounds(leaky, uh, Flow(tag)) for tag in (7, 8))
         assert flow.basis == "proved" and flow.lower <= -98 * np.e <= flow.upper < flow.lower + 0.1
         assert "do not split" in around.reason
+
+
+@pytest.mark.parametrize("method", [deq.Lagrange(2), deq.Nonconforming(1), deq.SIPG(1)], ids=name)
+@pytest.mark.parametrize("biot", [2e11, 1e14, 1e30])
+def test_a_robin_coefficient_may_be_a_penalty(biot, method):
+    mesh = box_mesh(2, 5)
+    A = 1e-3
+    robin = {2: (biot * A, 3.0)}
+    wall = deq.Problem(mesh, A=A, dirichlet={1: 20.0}, robin=robin, facet_tags=side_tags(mesh))
+    flow = 17 / (1 + 1 / biot)
+    exact = {Flow(2): A * flow, Flow(1): -A * flow, Mean(): 20 - flow / 2}
+    *_, step = deq.adapt(wall, method, quantities={str(q): q for q in exact}, rtol=1e-8)
+    assert step.certified and step.index == 0
+    for quantity, value in exact.items():
+        assert step.intervals[str(quantity)].lower <= value <= step.intervals[str(quantity)].upper
+    assert "so large" in deq.quantity_bounds(wall, step.solution, Mean(facets=2)).reason
+
+    heated = deq.Problem(mesh, f=1.0, robin=(biot, 2.0), neumann=2 * biot)
+    *_, step = deq.adapt(heated, method, rtol=0.1)
+    assert step.certified
+    assert step.estimate.energy_norm == pytest.approx(0.035144253738788**0.5, rel=0.1)

@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from scipy import integrate as quadrature
 from slab_cases import Slab
-from support import COMM, box_mesh, integrate, side_tags
+from support import COMM, box_mesh, integrate, side_tags, tag
 
 import dolfinx_equilibrated as deq
 from dolfinx_equilibrated.benchmarks.boxes import mesh_of_boxes
@@ -282,3 +282,18 @@ def test_what_is_only_estimated_says_so():
     (instant,) = deq.evolve(problem, P2, [1], initial=1.0, quantities=face, rtol=1e-3)
     assert instant.converged
     assert instant.intervals["far"].value == pytest.approx(exact["far"](1), rel=1e-3)
+
+
+@pytest.mark.parallel
+def test_the_flow_through_a_section_of_a_cooling_slab():
+    mesh = box_mesh(2, 8, distortion=0.0)
+    lines = {1: lambda x: np.abs(x[0] - 0.5) > 0.499, 2: lambda x: np.abs(x[0] - 0.25) < 1e-9}
+    slab = deq.Problem(mesh, capacity=2.0, dirichlet={1: 0.0}, facet_tags=tag(mesh, 1, lines))
+    wanted = {"now": Flow(2), "all": Flow(2, total=True)}
+    options = {"initial": lambda x: np.sin(np.pi * x[0]), "quantities": wanted, "rtol": 1e-3}
+    for now in deq.evolve(slab, deq.Lagrange(2), [0.1, 0.5], **options):
+        first, rate = -np.pi / 2**0.5, np.pi**2 / 2
+        exact = first * np.exp(-rate * now.t), -first * np.expm1(-rate * now.t) / rate
+        assert now.certified
+        for interval, value in zip(now.intervals.values(), exact, strict=True):
+            assert interval.lower <= value <= interval.upper

@@ -20,11 +20,11 @@ from dolfinx_equilibrated.certify.misfit import energy_range, round_off
 from dolfinx_equilibrated.core.parallel import Route, total
 from dolfinx_equilibrated.estimation import Bounds
 from dolfinx_equilibrated.estimation.approximation import approximation_in
-from dolfinx_equilibrated.estimation.bounds import bounds_of
+from dolfinx_equilibrated.estimation.bounds import bounds_of, is_one_sided
 from dolfinx_equilibrated.estimation.estimate import Appraisal
 from dolfinx_equilibrated.estimation.stand_in import StandIn
 from dolfinx_equilibrated.geometry.cells import Geometry
-from dolfinx_equilibrated.methods import Lagrange, Method, polynomials
+from dolfinx_equilibrated.methods import SIPG, Lagrange, Method, polynomials
 from dolfinx_equilibrated.methods.method import MAX_DEGREE
 from dolfinx_equilibrated.problem import Problem
 from dolfinx_equilibrated.problem.problem import as_ordinary
@@ -69,14 +69,18 @@ def error_bounds(
     if stand_in := StandIn.of(problem, uh, method):
         return _on_split_mesh(stand_in, sharp, gap)
     approximation = approximation_in(problem, uh, method)
-    if gap is not None and (approximation.load.transport or not approximation.operator.is_linear):
-        raise ValueError("A gap is not supported for a nonlinear problem or a velocity. Drop it.")
+    if gap is not None and (is_one_sided(approximation.operator) or approximation.operator.A_for):
+        raise ValueError(
+            "A gap is not supported for a nonlinear problem, a velocity or a Robin coefficient "
+            "that acts as a penalty. Leave it out."
+        )
     bounds = bounds_of(approximation, sharp=sharp)
     if gap is None or bounds.upper <= (1 + gap) * bounds.lower:
         return bounds
 
     geometry, reason = approximation.operator.geometry, "max_dofs"
-    better = Lagrange(min(approximation.operator.degree + 1, MAX_DEGREE[geometry.dim]))
+    kind = SIPG if approximation.operator.contact else Lagrange
+    better = kind(min(approximation.operator.degree + 1, MAX_DEGREE[geometry.dim]))
     if num_dofs(geometry, better) <= DEFAULT_MAX_DOFS:
         target = _GapTarget(geometry, uh, better.degree, bounds, gap)
         for step in steps(

@@ -87,7 +87,7 @@ def energy_certificate(
 
 
 def upper_certificate(pair: Pair, w: Polynomial) -> Certificate:
-    """Bound the error of w from above, in the norm that leaves out radiation and convection."""
+    """Bound the error of w from above, in a norm without radiation, convection or penalties."""
     operator = pair.flux.operator
     evidence = pair.evidence
     if operator.radiation:

@@ -28,7 +28,8 @@ class CheckedFlux:
         misfit: That of the conforming flux to w.
         distances: Bounds on its norms.
         remainders: By name, the norms of fields that act on v as the rests do.
-        misplaced: On each cell, a share of one more such norm, for the errors of the rests' means.
+        misplaced: On each cell, a share of one more such norm, for the errors of the rests' means
+            and for penalties.
         allowances: On each cell, the part of all those that allows for quadrature.
         leaks: A bound on the outflow through each Dirichlet facet that `outflows` leaves out.
         evidence: What all this rests on.
@@ -62,6 +63,16 @@ class CheckedFlux:
         self.leaks = np.zeros(len(operator.dirichlet))
         self.misplaced = np.zeros(len(operator.cells))
         self._allow_for_means({s: s.integrals(rest.errors) for s, rest in rests.items()})
+        if operator.boundary.has_penalties:
+            self.misplaced = joined(operator, self.misplaced, self._through_penalties())
+
+    def _through_penalties(self) -> np.ndarray:
+        """Where a Dirichlet facet stands for a Robin one, v is not zero, and σ·n acts on it."""
+        dirichlet = self.operator.dirichlet
+        sizes = np.linalg.norm(self.outflows(dirichlet.facets), axis=0)
+        sizes += self.leaks * simplex.constant(dirichlet.dim)
+        squares = sizes**2 / dirichlet.scale * self.operator.boundary.resistances
+        return np.sqrt(dirichlet.to_cells(squares))
 
     def _rests(self, load: Load, divergence: Polynomial) -> dict[Support, Enclosure]:
         """f - c p - div σ on the cells, and α (u_R - p) - g + σ·n on the Neumann facets."""

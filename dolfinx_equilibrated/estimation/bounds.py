@@ -23,6 +23,7 @@ from dolfinx_equilibrated.estimation.sharpening import in_rounds
 from dolfinx_equilibrated.estimation.spaces import Potentials, curls, reacting_fluxes
 from dolfinx_equilibrated.estimation.stretching import in_higher_degree, is_loose_on_thin_cells
 from dolfinx_equilibrated.estimation.upper import Neighbours
+from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.solvers import ConvergenceError
 
 logger = logging.getLogger(__name__)
@@ -91,7 +92,7 @@ def bounds_of(
     while (
         sharp
         and operator.is_linear
-        and not operator.convection
+        and not is_one_sided(operator)
         and _is_visible(found)
         and is_loose_on_thin_cells(approximation, found)
     ):
@@ -119,6 +120,11 @@ def bounds_of(
     )
 
 
+def is_one_sided(operator: Operator) -> bool:
+    """Whether the energy norm leaves a term of the problem out, so that the lower bound is zero."""
+    return bool(operator.radiation or operator.convection or operator.boundary.has_penalties)
+
+
 def _is_visible(found: Certificate) -> bool:
     return found.upper > _ABOVE_ROUND_OFF * found.round_off
 
@@ -140,10 +146,9 @@ def _warning(approximation: Approximation, found: Certificate) -> str | None:
 def _in_own_degree(approximation: Approximation, sharp: bool) -> Certificate:
     """Find good fields, and have them checked."""
     operator = approximation.operator
-    is_one_sided = bool(operator.radiation or operator.convection)
-    potentials = Potentials(operator, operator.degree + (sharp or is_one_sided))
+    potentials = Potentials(operator, operator.degree + (sharp or is_one_sided(operator)))
     fluxes = reacting_fluxes(operator)
-    if is_one_sided:
+    if is_one_sided(operator):
         misfit = Approach(approximation, potentials, [*fluxes, curls(operator)]).sharpened()
         return upper_certificate(Pair(approximation.load, misfit), approximation.w)
     near = Neighbours(approximation, potentials)

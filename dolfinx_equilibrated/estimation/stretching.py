@@ -45,6 +45,7 @@ def in_higher_degree(approximation: Approximation) -> Approximation:
     dim, w = approximation.operator.dim, approximation.w
     degree = min(approximation.operator.degree + _MORE_DEGREES, MAX_DEGREE[dim])
     operator, load = resampled(approximation.operator, approximation.load, degree)
+    load = replace(load, net_flows=approximation.load.net_flows)
     method = (Lagrange if approximation.discrete.scheme.is_conforming else SIPG)(degree)
     w = np.pad(w, ((0, simplex.size(dim, degree) - len(w)), (0, 0)))
     w = plus_constant(operator, w, approximation.load.offset - load.offset)

@@ -23,6 +23,8 @@ class Boundary:
         dirichlet: Those on which u is given.
         neumann: All others. A Robin condition is a Neumann condition with a term of the operator.
         conductors: For each floating conductor, which of the Dirichlet facets are its own.
+        resistances: On each Dirichlet facet zero, or the 1/α of the Robin condition it stands for.
+        has_penalties: Whether any rank has such facets.
         facet_markers: The tag of each local facet, inner ones too, if there are tags.
         named: The tags that any condition names.
         is_all_dirichlet: Whether no rank has others.
@@ -36,7 +38,8 @@ class Boundary:
         facet_markers: np.ndarray | None,
         facet_parts: np.ndarray | None,
         warn: bool,
-        floating: Sequence[tuple[int, ...]] = (),
+        floating: Sequence[tuple[int, ...]],
+        penalties: Mapping[int | None, float],
     ) -> None:
         self._geometry, self.facet_markers = geometry, facet_markers
         self._parts, outer = facet_parts, geometry.exterior.pick(geometry.facets)
@@ -82,6 +85,11 @@ class Boundary:
             )
             fixed &= ~is_axis
         self.dirichlet, self.neumann = self.exterior[fixed], self.exterior[~fixed]
+        self.has_penalties = bool(penalties)
+        self.resistances = np.zeros(len(self.dirichlet))
+        for tag, α in penalties.items():
+            is_own = ~np.isin(parts[fixed], self.named) if tag is None else parts[fixed] == tag
+            self.resistances[is_own] = 1 / α
         self.conductors = [np.isin(parts[fixed], keys) for keys in floating]
         counts = total(geometry.comm, [len(self.dirichlet), len(self.neumann)])
         self.has_dirichlet, self.is_all_dirichlet = bool(counts[0]), not counts[1]

@@ -33,6 +33,7 @@ from dolfinx_equilibrated.problem.laws import frozen_diffusion, has_laws
 from dolfinx_equilibrated.problem.load import Load, project_load
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.radiation import Radiation
+from dolfinx_equilibrated.problem.stiff_robin import without_penalties
 from dolfinx_equilibrated.problem.term import Term
 
 _TRIAL_CELLS = 1024  # The load is tried on so many at once, so that most mistakes show early.
@@ -76,14 +77,22 @@ class Sampler:
             slits = joint_facets(geometry, self._facet_parts, list(self._contact))
             self.geometry = geometry = with_slits(geometry, slits)
         self.cells = CellSupport(geometry, self.cell_markers, cell_parts)
-        conditions = {name: arguments[name] for name, field in FIELDS.items() if field.on_facets}
-        self.boundary = Boundary(
-            geometry, conditions, self.facet_markers, facet_parts, is_original, list(self._floating)
-        )
         self.data: dict[str, dict[int | None, Datum]] = {}
         self._roles: list[tuple[Role, Support]] = []
-        for name, field in FIELDS.items():
-            self._read(name, field, arguments[name])
+        self._read("A", FIELDS["A"], arguments["A"])
+        arguments, penalties = without_penalties(arguments, self.cells, self.data["A"])
+        conditions = {name: arguments[name] for name, field in FIELDS.items() if field.on_facets}
+        self.boundary = Boundary(
+            geometry,
+            conditions,
+            self.facet_markers,
+            facet_parts,
+            is_original,
+            list(self._floating),
+            penalties,
+        )
+        for name in [*FIELDS][1:]:
+            self._read(name, FIELDS[name], arguments[name])
         self._refuse_cells_without_A(arguments["A"])
 
         self._has_laws = has_laws(self.data["A"])
@@ -120,7 +129,8 @@ class Sampler:
         elif given is not None or not (field.on_facets or field.roles[0].is_vector):
             # A plain value holds on the boundary that no condition names.
             nothing = 0.0 if len(field.roles) == 1 else (0.0,) * len(field.roles)
-            entries = {None: given} | dict.fromkeys(self.boundary.named * field.on_facets, nothing)
+            named = self.boundary.named if field.on_facets else []
+            entries = {None: given} | dict.fromkeys(named, nothing)
         for index, role in enumerate(field.roles):
             self._roles.append((role, support))
             self.data[role.symbol] = {

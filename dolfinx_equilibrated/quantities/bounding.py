@@ -200,6 +200,10 @@ class Encloser:
                 if shared_jump := primal.load.u_D.find_jump(self._approximation.w, at_rim):
                     place = coordinates(shared_jump[1])
                     reason = f"the flow is infinite, since the Dirichlet values jump at {place}"
+            elif touching and functional.behind is not None:
+                reason = (
+                    f"the facets lie inside the mesh, and end on Dirichlet facets at {touching}"
+                )
             elif touching:
                 reason = reason or f"the facets touch other Dirichlet facets at {touching}"
             pairs = primal, dual

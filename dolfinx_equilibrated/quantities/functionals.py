@@ -19,6 +19,7 @@ from dolfinx_equilibrated.problem.load import Load, balance, constant, unit_dens
 from dolfinx_equilibrated.problem.operator import Operator
 from dolfinx_equilibrated.problem.pieces import pulled_back, split
 from dolfinx_equilibrated.problem.projection import project
+from dolfinx_equilibrated.problem.stiff_robin import TAKEN_AS_FIXED
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,11 @@ def facet_mean(operator: Operator, load: Load, given: Tags, side: Tags | None = 
         q.allow(slice(None), errors, errors)
         excess = sides.to_cells(poincare_constants(operator, sides) * within.norm_beyond(0))
         excess += poincare_constants(operator, cells) * q.norm_beyond(1)
-    return Functional(dual_load(operator, {cells: q, operator.neumann: r}), known, excess=excess)
+    is_penalised = total(
+        operator.comm, np.any(operator.boundary.resistances * fixed.coefficients[0])
+    )
+    dual = dual_load(operator, {cells: q, operator.neumann: r})
+    return Functional(dual, known, TAKEN_AS_FIXED if is_penalised else None, excess=excess)
 
 
 def _offset_part(operator: Operator, load: Load, densities: Mapping[Support, Enclosure]) -> Tally:

@@ -8,6 +8,7 @@ from dolfinx_equilibrated.geometry.points import locate, places_on
 from dolfinx_equilibrated.problem.green import Green
 from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.problem.operator import Operator
+from dolfinx_equilibrated.problem.stiff_robin import TAKEN_AS_FIXED
 from dolfinx_equilibrated.quantities.functionals import Functional, dual_load
 
 _SAME_VALUE = 1e-9
@@ -32,6 +33,9 @@ def point_value(operator: Operator, load: Load, point: np.ndarray) -> Functional
         known.add(np.array([np.mean(values)]) / comm.size)
         known.round_off += float(np.ptp(values))
         jumps = np.ptp(values) > _SAME_VALUE * (np.abs(values).max() + abs(load.offset))
+        columns = places_on(operator.geometry, operator.dirichlet.facets, location.point)[0]
+        if total(comm, operator.boundary.resistances[columns].any()):
+            return Functional(None, known, TAKEN_AS_FIXED)
         return Functional(None, known, "the Dirichlet values jump at the point" if jumps else None)
 
     green = Green(operator, location, wells)

@@ -296,6 +296,8 @@ class Body:
             errors = total(self.comm, [t.errors.sum() + t.round_off for t in tallies])
             known.append(Known(functional.known.value(), slope.value(), *errors.tolist()))
         reason = first.reason if first.excess is None else "the facets lie inside the mesh"
+        if self._at_base.boundary.has_penalties:
+            reason = "a Robin coefficient is so large that it is taken as a Dirichlet condition"
         if first.dual is None:
             return Dual(None, known, reason)
         stored = None if first.kernel is None else self._capacity.product(first.kernel).scaled(-1.0)
