@@ -15,7 +15,7 @@ OVERSUBSCRIBE := OMPI_MCA_rmaps_base_oversubscribe=1 \
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=400
 # Three ranks are slow on two cores, so they take the numerical tests only.
 ON_THREE_RANKS ?= --cases 24 $(foreach name,reference equilibration lagrange floating solvers \
-	bounds terms quantities adaptivity checkpoint,tests/test_$(name).py)
+	bounds terms quantities adaptivity checkpoint contact conductors convection,tests/test_$(name).py)
 # The docstrings' examples, and the tests that most changes would break.
 QUICK ?= --cases 8 dolfinx_equilibrated $(foreach name,reference equilibration bounds quantities \
 	terms docs dependencies,tests/test_$(name).py)
