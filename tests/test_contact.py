@@ -151,3 +151,6 @@ face = {mean = "interface", side = "steel"}
     assert "differs in" in command(RUN + "--resume --set R=1", 2)
     write_case(folder, text.replace("[contact]", "[robin]"))
     assert "[contact]" in command(RUN + "--overwrite", 2)
+    text = text.replace('"R"}', '"R", value = 0}').replace('{flow = "right"}', '{flow = "left"}')
+    write_case(folder, text.replace("[contact]", "[robin]"))
+    assert "nothing crosses" in command(RUN + "--overwrite --atol 0.01")

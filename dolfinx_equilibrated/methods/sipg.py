@@ -144,10 +144,14 @@ class InteriorPenaltyScheme(Scheme):
         for number, trace in enumerate(traces):
             # The test functions' part of the terms that hold the jump of the trial functions.
             tests = penalty[number, :, None, None] * trace.T - self._sign * fluxes[number].mT
-            own.values[:] += tests @ trace - trace.T @ fluxes[number]
+            # As one product each, since BLAS is slow on stacks of small matrices.
+            own.values[:] += np.tensordot(tests, trace, 1)
+            own.values[:] -= np.tensordot(fluxes[number], trace, (1, 0)).mT
             inner = np.flatnonzero(their_numbers[number] >= 0)
-            values = trace.T @ their_fluxes[number, inner]
-            values -= tests[inner] @ traces[their_numbers[number, inner]]
+            values = np.tensordot(their_fluxes[number, inner], trace, (1, 0)).mT.copy()
+            for other, their_trace in enumerate(traces):
+                chosen = their_numbers[number, inner] == other
+                values[chosen] -= np.tensordot(tests[inner[chosen]], their_trace, 1)
             couplings.append(Block(own.rows[inner], their_dofs[number, inner], values))
         return iter([own, *couplings])
 

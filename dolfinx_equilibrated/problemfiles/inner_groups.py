@@ -48,6 +48,16 @@ class InnerGroups:
         """Whether the mesh was cut along any of these tags."""
         return not self._cut.isdisjoint(group)
 
+    def warn_of_sinks(self, with_robin: Iterable[str]) -> None:
+        """Warn of inner groups with a Robin condition, which may be meant as a contact."""
+        names = [name for name in with_robin if self.is_cut(self._boundaries.tags[name])]
+        if names and self._is_first:
+            logger.warning(
+                "[robin] names %s inside the mesh, so each side exchanges with the outside value, "
+                "and nothing crosses. For a resistance between the two sides, use [contact].",
+                listed(names),
+            )
+
     def warn_of_unused(self, measured: set[int]) -> None:
         """Warn of inner groups that have no condition, and whose tags no quantity names."""
         unused = self.uncut - measured

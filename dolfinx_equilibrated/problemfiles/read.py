@@ -179,6 +179,7 @@ def read_problem_file(
         cutting = [key for key in ON_FACETS if key != "contact"]
         with_condition = {name for key in cutting for name in tables.get(key, ())}
         inner = InnerGroups(model, boundaries, with_condition)
+        inner.warn_of_sinks(tables.get("robin", ()))
         clock = fem.Constant(inner.data.mesh, 0.0) if timing else None
         if clock is not None:
             scope = parameters.scope(functions | {TIME_NAME: clock})
