@@ -138,12 +138,14 @@ interface = {resistance = "R"}
 [quantities]
 loss = {flow = "right"}
 face = {mean = "interface", side = "steel"}
+coldest = {least = "interface"}
 """
     write_case(folder, text)
     assert "contact resistance of 0.5" in command(RUN)
     summary = read("summary.json")
     found = summary["quantities"]
-    assert summary["certified"] and summary["warnings"] == []
+    assert found["loss"]["basis"] == "proved" and summary["warnings"] == []
+    assert found["coldest"]["value"] == pytest.approx(0.25) and not found["coldest"]["guaranteed"]
     assert found["loss"]["value"] == pytest.approx(1) and found["face"]["value"] == pytest.approx(
         0.25
     )

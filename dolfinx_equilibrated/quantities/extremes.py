@@ -29,6 +29,8 @@ from dolfinx_equilibrated.quantities.bounding import Bracket, Encloser
 from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.quantities.kinds import Value
 
+ON_A_CUT = "the point lies on a cut"
+
 # Along an edge. The point is chosen among few, since a point just beside a corner is hard to bound.
 _CHOICES, _SAMPLES = 4, 8
 _SLACK = 4.0  # Times the range of the values, and the squared relative error.
@@ -76,9 +78,8 @@ def extreme_value(
     except ValueError:  # On a cut, u has two values there.
         nothing = operator.geometry.cell_function(np.zeros(count), "half_width")
         value = sign * computed
-        reason = "the point lies on a cut"
         noise = float(total(operator.comm, np.spacing(np.abs(s[0])).max(initial=0.0), MPI.MAX))
-        there = Bracket(Interval(value, value, value, False, reason, nothing), abs(value), noise)
+        there = Bracket(Interval(value, value, value, False, ON_A_CUT, nothing), abs(value), noise)
     else:
         there = encloser.plain(Value(point))
     interval = there.interval

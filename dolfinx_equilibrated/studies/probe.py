@@ -16,7 +16,7 @@ from dolfinx_equilibrated.problem.projection import project
 from dolfinx_equilibrated.quantities import Flow, Quantity, Value
 from dolfinx_equilibrated.quantities.bounding import add_singular_parts
 from dolfinx_equilibrated.quantities.compound import Coupling, Extreme, Workbench
-from dolfinx_equilibrated.quantities.extremes import ExtremeValue, extreme_value
+from dolfinx_equilibrated.quantities.extremes import ON_A_CUT, ExtremeValue, extreme_value
 from dolfinx_equilibrated.solvers.discrete import discretise
 
 
@@ -42,6 +42,9 @@ class Probe:
             region = quantity.cells, quantity.facets
             extreme = extreme_value(bench, bench.approximation, quantity.is_least, *region).interval
             assert isinstance(extreme, ExtremeValue)
+            if extreme.reason == ON_A_CUT:
+                self.interval = extreme
+                return
             self._point = Value(extreme.at)
         self._functional = bench.functional(self._plain(quantity), self._load)
         bracket, self._pairs = bench.examine(self._functional, primal)
@@ -54,7 +57,7 @@ class Probe:
 
     def value_for(self, problem: Problem, quantity: Quantity) -> float:
         """The quantity for other data on the same mesh, to first order in their change."""
-        if self._functional.section is not None:
+        if self.interval.reason == ON_A_CUT or self._functional.section is not None:
             return np.nan
         discrete, load = discretise(problem, self._method)
         operator = discrete.operator

@@ -220,8 +220,11 @@ class RangeSearch:
     def range_of(self, name: str, box: Box, slopes: Mapping[str, float | None]) -> Range:
         """That of one quantity, given estimates of its derivatives."""
 
+        # With no slope, or none that is known, the two ends still try opposite values.
+        rises = {key: (slope or 0.0) >= 0 for key, slope in slopes.items()}
+
         def corner_of(box: Box, sign: float) -> Point:
-            return {key: ends[sign * (slopes[key] or 0.0) > 0] for key, ends in box.items()}
+            return {key: ends[rises[key] == (sign > 0)] for key, ends in box.items()}
 
         firsts = {sign: self._solve(name, corner_of(box, sign)) for sign in (-1.0, 1.0)}
         met = [corner.interval for corner in firsts.values()]
