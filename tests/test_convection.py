@@ -181,6 +181,7 @@ whole = {flow = "right", carried = true}
     write_case(folder, text)
     shown = command(RUN)
     assert "without what is carried" in shown and "with what is carried" in shown
+    assert "velocity · grad u" in (folder / "results/problem/report.html").read_text()
     found = read("summary.json")["quantities"]
     assert found["whole"]["basis"] == "proved"
     assert found["whole"]["lower"] <= -4 / np.expm1(4) <= found["whole"]["upper"]

@@ -109,8 +109,10 @@ def _equation(model: Record) -> str:
     if model["physics"]:
         terms = "{u} u, the {A} A, the {c} c and the {f} f".format(**words)
     start = model.get("initial")
+    equation = "m u_t - div(A grad u)" if start else "-div(A grad u)"
+    equation += " + velocity · grad u" * model.get("has_velocity", False)
     return (
-        f"The equation is {'m u_t - ' if start else '-'}div(A grad u) + c u = f, with the {terms}. "
+        f"The equation is {equation} + c u = f, with the {terms}. "
         f"Where c or f is not listed, it is zero. The {words['flux']} is -A grad u."
     ) + f" m is the capacity, and at t = 0, u is {start}." * bool(start)
 
