@@ -17,6 +17,7 @@ from dolfinx_equilibrated.quantities import Flow, Quantity, Value
 from dolfinx_equilibrated.quantities.bounding import add_singular_parts
 from dolfinx_equilibrated.quantities.compound import Coupling, Extreme, Workbench
 from dolfinx_equilibrated.quantities.extremes import ON_A_CUT, ExtremeValue, extreme_value
+from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.solvers.discrete import discretise
 
 
@@ -43,7 +44,7 @@ class Probe:
             extreme = extreme_value(bench, bench.approximation, quantity.is_least, *region).interval
             assert isinstance(extreme, ExtremeValue)
             if extreme.reason == ON_A_CUT:
-                self.interval = extreme
+                self.interval: Interval = extreme
                 return
             self._point = Value(extreme.at)
         self._functional = bench.functional(self._plain(quantity), self._load)

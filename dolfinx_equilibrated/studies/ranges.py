@@ -219,7 +219,6 @@ class RangeSearch:
 
     def range_of(self, name: str, box: Box, slopes: Mapping[str, float | None]) -> Range:
         """That of one quantity, given estimates of its derivatives."""
-
         # With no slope, or none that is known, the two ends still try opposite values.
         rises = {key: (slope or 0.0) >= 0 for key, slope in slopes.items()}
 
