@@ -10,14 +10,18 @@ from dolfinx_equilibrated.adaptivity.transfer import Transfer
 from dolfinx_equilibrated.estimation.estimate import Appraisal
 from dolfinx_equilibrated.methods.polynomials import owned_values
 from dolfinx_equilibrated.quantities import Quantity
-from dolfinx_equilibrated.quantities.bounding import Bracket, check_quantity, may_skip_sharpening
+from dolfinx_equilibrated.quantities.bounding import (
+    NEAR_ROUND_OFF,
+    Bracket,
+    check_quantity,
+    may_skip_sharpening,
+)
 from dolfinx_equilibrated.quantities.compound import Workbench
 from dolfinx_equilibrated.quantities.interval import Interval
 
 # An interval that holds zero meets no relative tolerance. It is given up when its half-width is
 # this share of the quantity's scale, on a mesh with at least so many unknowns.
 _NEGLIGIBLE = {0: 1e-12, 5_000: 1e-6, 50_000: 1e-3}
-_NEAR_ROUND_OFF = 2.0
 _USUAL_RTOL = 1e-3
 _MOST_WEIGHT = 100.0  # An excess beyond it is more than one step can remove.
 
@@ -150,7 +154,7 @@ def _end(enclosure: Bracket, tolerance: Tolerance, num_dofs: int) -> Reason | No
         return "infinite"
     if width <= tolerance.allowed(interval):
         return "tolerance"
-    is_round_off = width <= _NEAR_ROUND_OFF * enclosure.round_off
+    is_round_off = width <= NEAR_ROUND_OFF * enclosure.round_off
     if not tolerance.absolute and interval.lower <= 0 <= interval.upper:
         share = max(share for least, share in _NEGLIGIBLE.items() if num_dofs >= least)
         if is_round_off or width <= share * enclosure.scale:

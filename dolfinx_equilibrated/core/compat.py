@@ -157,11 +157,6 @@ def is_domain_of(domain: ufl.Mesh | None, mesh: Mesh) -> bool:
     return domain is not None and _unwrapped(domain.ufl_cargo()) is _unwrapped(mesh)
 
 
-def mesh_of(domain: ufl.Mesh) -> Mesh:
-    """Return a mesh that shares the data of the one that a UFL domain stands for."""
-    return Mesh(_unwrapped(domain.ufl_cargo()), domain)
-
-
 def is_same_object(first: object, second: object) -> bool:
     """Return whether two DOLFINx objects, wrapped for Python or not, are one in C++."""
     return _unwrapped(first) is _unwrapped(second)

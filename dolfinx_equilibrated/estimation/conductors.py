@@ -11,7 +11,10 @@ from dolfinx_equilibrated.certify.quantity import quantity_certificate
 from dolfinx_equilibrated.certify.tally import Tally
 from dolfinx_equilibrated.estimation.approach import Approach
 from dolfinx_equilibrated.estimation.approximation import Approximation
-from dolfinx_equilibrated.estimation.spaces import Potentials, curls, reacting_fluxes
+from dolfinx_equilibrated.estimation.spaces import (
+    Potentials,
+    sharpening_fluxes,
+)
 from dolfinx_equilibrated.problem.load import unit_load_of
 
 
@@ -35,7 +38,7 @@ class Conductors:
         """With spaces of their own."""
         operator = approximation.operator
         potentials = Potentials(operator, operator.degree + 1)
-        fluxes = [*reacting_fluxes(operator), curls(operator)]
+        fluxes = sharpening_fluxes(operator)
         return cls(
             approximation, lambda a: Pair(a.load, Approach(a, potentials, fluxes).sharpened())
         )

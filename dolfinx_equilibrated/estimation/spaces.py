@@ -162,6 +162,11 @@ def reacting_fluxes(operator: Operator) -> list[Fluxes]:
     return [Fluxes(operator, entity_dofs, space.field * signs, fixed, open_to)]
 
 
+def sharpening_fluxes(operator: Operator) -> list[Fluxes]:
+    """All spaces in which a flux is improved. Collective."""
+    return [*reacting_fluxes(operator), curls(operator)]
+
+
 def _robin_facets(operator: Operator) -> dict[Exchange, np.ndarray]:
     return {} if operator.robin.is_zero else {operator.robin: operator.robin.is_steady}
 

@@ -1,10 +1,9 @@
 """Where a point lies in the mesh, and how far it is from simplices."""
 
-from itertools import chain, combinations
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dolfinx_equilibrated.core import simplex
 from dolfinx_equilibrated.core.parallel import refuse
@@ -75,19 +74,6 @@ def locate(geometry: Geometry, point: np.ndarray, preference: np.ndarray, use: s
     _, _, rank, index, _ = found[0]
     place = comm.bcast(places[index] if comm.rank == rank else None, root=rank)
     return Location(point, cells[index : index + (comm.rank == rank)], place)
-
-
-def containing(geometry: Geometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All pairs of a point, by its row, and an owned cell that holds it."""
-    tree, reach = KDTree(points), _reach(geometry)
-    vertices = geometry.axes.take(geometry.nodes[0], axis=1).T
-    near = np.flatnonzero(tree.query(vertices)[0] <= reach)
-    found = tree.query_ball_point(vertices[near], reach[near])
-    cells = np.repeat(near, np.fromiter(map(len, found), int))
-    rows = np.fromiter(chain.from_iterable(found), int)
-    noise = _NEAR * reach[cells] + _LAST_DIGITS * np.abs(points).max()
-    is_inside = _pull_back(geometry, cells, points[rows])[1] <= noise
-    return rows[is_inside], cells[is_inside]
 
 
 def places_on(

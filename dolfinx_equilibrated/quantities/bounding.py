@@ -1,6 +1,5 @@
 """Intervals for quantities: the solves that they need, and what the checker makes of those."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +17,7 @@ from dolfinx_equilibrated.estimation.approach import Approach
 from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.estimation.conductors import Conductors
 from dolfinx_equilibrated.estimation.estimate import Estimate
-from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials, curls, reacting_fluxes
+from dolfinx_equilibrated.estimation.spaces import Fluxes, Potentials, sharpening_fluxes
 from dolfinx_equilibrated.geometry.places import coordinates
 from dolfinx_equilibrated.geometry.points import locate
 from dolfinx_equilibrated.geometry.supports import FacetSupport
@@ -30,6 +29,9 @@ from dolfinx_equilibrated.quantities.interval import Interval
 from dolfinx_equilibrated.quantities.kinds import Flow, Quantity, Value
 from dolfinx_equilibrated.quantities.likeness import likeness
 from dolfinx_equilibrated.solvers.discrete import DiscreteProblem
+
+#: A half-width within this factor of its round-off gains nothing from refinement.
+NEAR_ROUND_OFF = 2.0
 
 # The change sets off further ones, and its parts may cancel by chance.
 _THAWED = 3.0
@@ -60,13 +62,6 @@ def may_skip_sharpening(estimate: Estimate, rtol: float) -> bool:
     return is_large and estimate.eta**2 <= rtol / 10 * estimate.energy_norm**2
 
 
-def functionals_of(
-    operator: Operator, load: Load, quantities: Mapping[str, Quantity]
-) -> dict[str, Functional]:
-    """The quantities on a problem's mesh. This refuses bad ones, and solves nothing. Collective."""
-    return {name: _functional(operator, load, name, q) for name, q in quantities.items()}
-
-
 def check_quantity(name: str, quantity: object) -> None:
     """Refuse what is not a quantity."""
     if not isinstance(quantity, Quantity):
@@ -74,11 +69,6 @@ def check_quantity(name: str, quantity: object) -> None:
             f"{f'The quantity {name!r}' if name else 'quantity'} must be a Flow, Mean, Integral or "
             f"Value from dolfinx_equilibrated.quantities, not {quantity!r}."
         )
-
-
-def _functional(operator: Operator, load: Load, name: str, quantity: Quantity) -> Functional:
-    check_quantity(name, quantity)
-    return quantity.functional(operator, load)
 
 
 class Encloser:
@@ -92,7 +82,7 @@ class Encloser:
     @cached_property
     def _spaces(self) -> tuple[Potentials, list[Fluxes]]:
         operator = self._operator
-        fluxes = [*reacting_fluxes(operator), curls(operator)] if self._is_sharp else []
+        fluxes = sharpening_fluxes(operator) if self._is_sharp else []
         return Potentials(operator, operator.degree + 1), fluxes
 
     @cached_property

@@ -12,13 +12,16 @@ from dolfinx_equilibrated.data.expression import Expression
 from dolfinx_equilibrated.estimation.approximation import Approximation
 from dolfinx_equilibrated.problem.load import Load
 from dolfinx_equilibrated.problem.operator import Operator
-from dolfinx_equilibrated.quantities.bounding import Bracket, Encloser, check_quantity
+from dolfinx_equilibrated.quantities.bounding import (
+    NEAR_ROUND_OFF,
+    Bracket,
+    Encloser,
+    check_quantity,
+)
 from dolfinx_equilibrated.quantities.derived import derived
 from dolfinx_equilibrated.quantities.extremes import extreme_value
 from dolfinx_equilibrated.quantities.functionals import Functional
 from dolfinx_equilibrated.quantities.kinds import Flow, Quantity
-
-_NEAR_ROUND_OFF = 2.0
 
 
 class Compound(Quantity):
@@ -153,7 +156,7 @@ class Workbench(Encloser):
         interval = entry.interval
         if not interval.lower <= 0 <= interval.upper:
             return entry
-        if interval.upper - interval.lower <= 2 * _NEAR_ROUND_OFF * entry.round_off:
+        if interval.upper - interval.lower <= 2 * NEAR_ROUND_OFF * entry.round_off:
             return entry._replace(reference=np.inf)
         diagonal = [self._entry(tags, tags) for tags in (coupling.through, coupling.raised)]
         return entry._replace(reference=max(min(-each.interval.upper for each in diagonal), 0.0))

@@ -20,7 +20,10 @@ from dolfinx_equilibrated.core.aliases import Polynomial, VectorField
 from dolfinx_equilibrated.core.parallel import refuse, total
 from dolfinx_equilibrated.estimation.approach import Approach
 from dolfinx_equilibrated.estimation.approximation import Approximation
-from dolfinx_equilibrated.estimation.spaces import Potentials, curls, reacting_fluxes
+from dolfinx_equilibrated.estimation.spaces import (
+    Potentials,
+    sharpening_fluxes,
+)
 from dolfinx_equilibrated.geometry.joints import has_pinches
 from dolfinx_equilibrated.geometry.supports import Support
 from dolfinx_equilibrated.methods import Method, polynomials
@@ -307,7 +310,7 @@ class Body:
         """Solves with c + shift m, for a forcing's load if asked, a share of its slope, and m s."""
         operator = self._shifted(shift)
         discrete = DiscreteProblem(operator, self._method)
-        spaces = Potentials(operator, self.degree), [*reacting_fluxes(operator), curls(operator)]
+        spaces = Potentials(operator, self.degree), sharpening_fluxes(operator)
         return partial(self._snapshot, discrete, spaces)
 
     def _snapshot(
